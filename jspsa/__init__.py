@@ -3,6 +3,7 @@
 from jspsa import estimators, plot, problems
 from jspsa._core.conditions import check_gains
 from jspsa._core.loss import difference
+from jspsa._core.misfit import misfit
 from jspsa._drivers.ask_tell import AskTell
 from jspsa._drivers.calibrate import calibrate
 from jspsa._drivers.minimize import minimize, study
@@ -74,6 +75,7 @@ __all__ = [
     "keep_in_bounds",
     "kesten",
     "minimize",
+    "misfit",
     "nelder_mead",
     "plot",
     "problems",

@@ -1,0 +1,145 @@
+"""A loss made of a simulator and the data that it should match."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jspsa._core.checks import is_traced
+from jspsa._core.layout import Group, Layout, Reading, at, layout_of
+from jspsa._core.loss import Difference
+from jspsa._core.types import Array, Loss, Tree
+
+_OUTPUT = "The model's output"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Observations:
+    """The data and its standard deviations, as vectors with an entry for each output. NaN in `data` is missing.
+
+    Without `has_sigma` every `sigma` is 1. It is also 1 where the data is missing.
+    """
+
+    data: Any
+    sigma: Any
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    has_sigma: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return sum(series.size for series in self.layout.series)
+
+    def ravel(self, outputs: Tree, batch: tuple[int, ...] = ()) -> Any:
+        """A model's outputs as an array of shape (*batch, size): NumPy float64, unless they are traced.
+
+        Those of a batch are stacked on a leading axis, or are a list with an entry for each point.
+        A lone NaN stands for a measurement that failed.
+        """
+        if isinstance(outputs, float | np.floating) and np.isnan(outputs):
+            return np.full((*batch, self.size), np.nan)
+        if batch and self._is_one_for_each_point(outputs, batch[0]):
+            rows = [self.ravel(output, batch[1:]) for output in outputs]
+            return (jnp if is_traced(rows) else np).stack(rows)
+        return _joined(self.layout, outputs, Reading(_OUTPUT, batch))
+
+    def residuals(self, flat: Array) -> Array:
+        """`(flat - data) / sigma` on the last axis, and zero where the data is missing."""
+        data, sigma = (jnp.broadcast_to(jnp.asarray(v), jnp.shape(flat)) for v in (self.data, self.sigma))
+        return jnp.where(jnp.isnan(data), 0, (flat - jnp.nan_to_num(data)) / sigma)
+
+    def unravel(self, flat: Any) -> Tree:
+        """The last axis of `flat` as arrays in the containers of the data. A pandas object becomes a plain array."""
+        return self.layout.build(iter(self.split(flat)))
+
+    def split(self, flat: Any) -> list[Any]:
+        """The last axis of `flat` as an array for each of `layout.series`."""
+        ends = np.cumsum([series.size for series in self.layout.series]).tolist()
+        return [
+            flat[..., end - series.size : end].reshape((*flat.shape[:-1], *series.shape))
+            for series, end in zip(self.layout.series, ends, strict=True)
+        ]
+
+    def _is_one_for_each_point(self, outputs: Tree, points: int) -> bool:
+        if type(outputs) not in (list, tuple) or len(outputs) != points:
+            return False
+        # A sequence may also hold the stacked series of data that is itself a sequence of as many.
+        could_be_series = isinstance(self.layout, Group) and self.layout.keys == tuple(range(points))
+        return not (could_be_series and all(getattr(output, "shape", ())[:1] == (points,) for output in outputs))
+
+
+def observations(data: Tree, sigma: Tree = None) -> Observations:
+    """Check `data` and `sigma` as the user has them, and flatten them."""
+    layout = layout_of(data)
+    if not any(series.size for series in layout.series):
+        raise ValueError("`data` is empty. Give it the observations that the model's output should match.")
+    values = _joined(layout, data, Reading("`data`"))
+    spreads = _joined(layout, 1.0 if sigma is None else sigma, Reading("`sigma`", broadcast=True))
+    raw = Observations(values, spreads, layout, sigma is not None)
+    _check(raw)
+    xp = jnp if is_traced(values, spreads) else np
+    return dataclasses.replace(raw, sigma=xp.where(xp.isnan(values), 1.0, spreads))
+
+
+def _joined(layout: Layout, tree: Tree, reading: Reading) -> Any:
+    arrays = list(layout.read(tree, reading))
+    return (jnp if is_traced(arrays) else np).concatenate(arrays, axis=-1)
+
+
+def _check(raw: Observations) -> None:
+    if not is_traced(raw.data) and np.isnan(raw.data).all():
+        raise ValueError("Every entry of `data` is missing. Give it at least one observation.")
+    for series, data, sigma in zip(raw.layout.series, raw.split(raw.data), raw.split(raw.sigma), strict=True):
+        if not is_traced(data) and np.isinf(data).any():
+            raise ValueError(f"`data`{at(series.path)} has an infinite entry. Use NaN for one that is missing.")
+        if not is_traced(sigma):
+            observed = ~np.isnan(sigma if is_traced(data) else data)
+            if (bad := sigma[observed & ~(np.isfinite(sigma) & (sigma > 0))]).size:
+                raise ValueError(
+                    f"`sigma`{at(series.path)} must be positive and finite wherever there is data, but it holds "
+                    f"{bad[0]}. Give each observation's standard deviation; NaN in `data` leaves one out."
+                )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Misfit:
+    """What `misfit` returns. Calling it runs the model once, and gives the sum of the squared residuals."""
+
+    model: Loss
+    observations: Observations
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        observed = self.observations
+        flat = observed.ravel(self.model(*args, **kwargs))
+        if is_traced(flat, observed):
+            return jnp.sum(observed.residuals(flat) ** 2)
+        return np.sum(((flat - observed.data) / observed.sigma)[~np.isnan(observed.data)] ** 2)
+
+
+def misfit(model: Loss, data: Tree, sigma: Tree = None) -> Misfit:
+    """The loss `sum(((model(x) - data) / sigma) ** 2)`, which keeps its residuals for `gauss_newton`.
+
+    Any other method sees only the sum. One call of the model is one measurement, and it has failed if its output is
+    not finite where there is data. Give it to `study` for many fits at once; `fit` makes one.
+
+    Args:
+        model: A JAX function or a `blackbox`, which gets keys and extras as a loss does. Its output is shaped like
+            `data`. Where both are pandas objects, their labels decide which entry is which.
+        data: An array, a pandas Series or DataFrame, or a dict or other pytree of them, of any lengths.
+            NaN and masked entries are missing.
+        sigma: The standard deviation of the data: one number, one for each series, or one for each entry.
+            Without it the residuals estimate one for all.
+
+    Examples:
+        >>> import numpy as np, jspsa
+        >>> loss = jspsa.misfit(lambda x: {"near": x * np.ones(2), "far": x}, {"near": [1, np.nan], "far": 5}, 2)
+        >>> float(loss(3.0))
+        2.0
+    """
+    if not callable(model) or isinstance(model, Difference | Misfit):
+        raise TypeError(
+            f"`model` must be a function of the parameters that returns outputs like `data`, not {model!r}."
+        )
+    return Misfit(model, observations(data, sigma))
