@@ -1,4 +1,4 @@
-"""One gradient estimate: lay out a design, measure it through the door, and combine the slopes."""
+"""One gradient estimate: lay out a design, measure it, and combine the slopes."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jspsa._core.objective import Objective
 from jspsa._core.space import Box, Space
 from jspsa._core.types import Array, Scalar, Tree
 from jspsa.estimators._design import Design, Estimator
-from jspsa.estimators._frame import fit_frame
+from jspsa.estimators._stencil import fit_stencil
 
 
 class Estimate(NamedTuple):
@@ -47,17 +47,17 @@ def estimate(
     moving, merge = trees.split(params, free)
     design = estimator.design(moving, seed, count)
     reach = _reach(design) if design.reach is None else design.reach
-    frame = fit_frame(moving, _restrict(objective.space, free), c, reach, seed, estimator.sides)
+    stencil = fit_stencil(moving, _restrict(objective.space, free), c, reach, seed, estimator.sides)
 
     def probe(round: Array, side: Scalar) -> Tree:
         # With one round, both sides share a direction that is drawn once, unless there is no memory to keep it in.
         shared = design.rounds == 1 and estimator.batch_size != 1
-        return merge(frame.point(side * c, design.direction(jnp.int32(0) if shared else round)))
+        return merge(stencil.point(side * c, design.direction(jnp.int32(0) if shared else round)))
 
-    values, rises = _measure(objective, probe, design.rounds, estimator, seed, paired, when)
-    slopes = rises / (c * max(estimator.sides, 1))
+    values, differences = _measure(objective, probe, design.rounds, estimator, seed, paired, when)
+    slopes = differences / (c * max(estimator.sides, 1))
     _, with_zeros = trees.split(trees.zeros(params), free)
-    return Estimate(with_zeros(frame.unstretch(design.combine(slopes))), slopes, values)
+    return Estimate(with_zeros(stencil.unstretch(design.combine(slopes))), slopes, values)
 
 
 def _measure(
@@ -69,7 +69,7 @@ def _measure(
     paired: bool,
     when: Array | None,
 ) -> tuple[Array, Array]:
-    """The measurements, and the rise of the loss along each round."""
+    """The measurements, and the change in the loss along each round."""
     sides = estimator.sides
     options: dict[str, Any] = {"when": when, "batch_size": estimator.batch_size}
     if objective.is_difference and sides:

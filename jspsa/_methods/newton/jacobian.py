@@ -17,7 +17,7 @@ from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._core.vectors import ratio, spread
 from jspsa._methods.newton.matrix import Average, check_max_step, check_size, radius, times
 from jspsa._transforms.bounds import bounded
-from jspsa.estimators._frame import fit_frame
+from jspsa.estimators._stencil import fit_stencil
 
 
 class JacobianState(NamedTuple):
@@ -76,17 +76,17 @@ def adaptive_jacobian(
         k, average, p = state.count, Average(*state[1:]), trees.size(params)
         seed = step_seed(extras.pop("key", None), "adaptive_jacobian", k)
         space = Space(make_box(extras.pop("lower", None), extras.pop("upper", None), params))
-        frame, signs = fit_frame(params, space, size(k), 1.0, seed), seed.signs(params)
+        stencil, signs = fit_stencil(params, space, size(k), 1.0, seed), seed.signs(params)
 
         def measure(side: Array, index: Array) -> Array:
             offered = {**extras, "key": seed.key(0 if paired else index)}
             keywords = Signature.of(residual_fn, 1).pick(offered, "Pass it to `update` as a keyword.")
-            point = space.clip(trees.cast_like(frame.point(side * size(k), signs), params))
+            point = space.clip(trees.cast_like(stencil.point(side * size(k), signs), params))
             return _as_vector("`residual_fn` must return", residual_fn(point, **keywords), params)
 
         plus, minus = jax.vmap(measure)(jnp.array([1.0, -1.0]), jnp.arange(2))
         offset = trees.ravel(trees.scaled(size(k), signs)) * spread(
-            1.0 if frame.stretch is None else frame.stretch, params
+            1.0 if stencil.stretch is None else stencil.stretch, params
         )
         surprise = (plus - minus) / 2 - times(average.mean, offset)
         average = average.correct(surprise[:, None] * ratio(offset, offset**2)[None, :], p)

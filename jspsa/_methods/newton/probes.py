@@ -14,7 +14,7 @@ from jspsa._core.types import Array, Loss, Scalar, Tree
 from jspsa._core.vectors import ratio, spread
 from jspsa._methods.newton.matrix import times
 from jspsa.estimators._design import mean_weights
-from jspsa.estimators._frame import fit_frame
+from jspsa.estimators._stencil import fit_stencil
 
 Offset = Callable[[Array], Array]
 
@@ -40,11 +40,11 @@ class Probes:
     ) -> "Probes":
         if paired:
             objective.require_pairing()
-        # A one-sided frame reaches a whole unit for an integer, so that the offsets ±1 are a unit apart.
-        frame = fit_frame(params, objective.space, c, 2.0, seed, sides=1)
-        stretch = spread(1.0 if frame.stretch is None else frame.stretch, params)
+        # A one-sided stencil reaches a whole unit for an integer, so that the offsets ±1 are a unit apart.
+        stencil = fit_stencil(params, objective.space, c, 2.0, seed, sides=1)
+        stretch = spread(1.0 if stencil.stretch is None else stencil.stretch, params)
         width = jnp.asarray(c, stretch.dtype) * stretch
-        return cls(objective, params, trees.ravel(frame.centre), width, seed, paired, batch_size)
+        return cls(objective, params, trees.ravel(stencil.centre), width, seed, paired, batch_size)
 
     def signs(self, samples: int) -> tuple[Array, Array]:
         """Δ and Δ̃, with a row for each sample."""

@@ -15,7 +15,7 @@ from jspsa._core.space import Space
 from jspsa._core.types import Array, Scalar, Tree
 
 
-class Frame(NamedTuple):
+class Stencil(NamedTuple):
     """Probes lie at `centre + c * stretch * Δ`. `stretch` is None where nothing is in the way."""
 
     centre: Tree
@@ -27,18 +27,18 @@ class Frame(NamedTuple):
         return trees.add(self.centre, direction, offset)
 
     def unstretch(self, gradient: Tree) -> Tree:
-        """A gradient in the frame's coordinates, in the method's. A coordinate that cannot move gets zero."""
+        """A gradient in the stencil's coordinates, in the method's. A coordinate that cannot move gets zero."""
         if self.stretch is None:
             return gradient
         return jax.tree.map(lambda g, s: jnp.where(s > 0, g / jnp.where(s > 0, s, 1), 0), gradient, self.stretch)
 
 
-def fit_frame(params: Tree, space: Space, c: Scalar, reach: Any, seed: Seed, sides: int = 2) -> Frame:
-    """The frame for probes that go up to `c * reach` from `params`. `reach` is a number or a tree."""
+def fit_stencil(params: Tree, space: Space, c: Scalar, reach: Any, seed: Seed, sides: int = 2) -> Stencil:
+    """The stencil for probes that go up to `c * reach` from `params`. `reach` is a number or a tree."""
     params = trees.widen(params)
     box = space.method_box()
     if box is None and space.integer is None:
-        return Frame(params)
+        return Stencil(params)
 
     def everywhere(value: Any) -> Tree:
         return trees.cast_like(jax.tree.broadcast(value, params), params)
@@ -52,8 +52,8 @@ def fit_frame(params: Tree, space: Space, c: Scalar, reach: Any, seed: Seed, sid
     radius = jax.tree.map(lambda a, b: (a + b) / 2, above, below)
 
     if space.integer is not None:
-        # Probes are at least a unit apart, and one random shift of up to half a unit moves them all before the door
-        # rounds them. Each is then right on average, and so is the slope.
+        # Probes are at least a unit apart, and one random shift of up to half a unit moves them all before they are
+        # rounded. Each is then right on average, and so is the slope.
         unit = space.to_method(everywhere(1.0))
         shift = jax.tree.map(lambda u, r: u * (r - 0.5), unit, seed.fold("shift").draw(jax.random.uniform, x))
 
@@ -66,4 +66,4 @@ def fit_frame(params: Tree, space: Space, c: Scalar, reach: Any, seed: Seed, sid
         )
         centre = jax.tree.map(jnp.where, space.integer, moved, centre)
         radius = jax.tree.map(jnp.where, space.integer, wide, radius)
-    return Frame(centre, jax.tree.map(jnp.divide, radius, wanted))
+    return Stencil(centre, jax.tree.map(jnp.divide, radius, wanted))
