@@ -46,6 +46,14 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a Python bool. A string such as "False" would be true, so it is refused."""
+    _require_static(name, value)
+    if isinstance(value, str | bytes) or np.ndim(value) or value not in (True, False, None):
+        raise TypeError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
     _require_static(name, value)
     if value not in list(choices):

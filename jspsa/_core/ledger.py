@@ -7,23 +7,51 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding
 
 from jspsa._core import loss
+from jspsa._core.misfit import Observations
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._core.xla import any_replicate, materialize
 
+Shortcut = Callable[[Callable[..., Array], Array], Array]
+
 
 class Request(NamedTuple):
-    """A batch of measurements. `probe(i)` gives the points and the key of one, so none is made before it is needed."""
+    """A batch of measurements. Its points are functions of an index, so none is made before it is needed.
+
+    Attributes:
+        function: What to measure.
+        points: The one or two points of a measurement, in the method's units.
+        key: Its key.
+        size: How many there are.
+        admit: From the method's units to a point that the function may be given.
+        complete: Puts back the leaves of `x0` that are not numbers.
+        observations: The data, if the function is a model whose outputs should match it.
+        when: A traced flag: whether to measure at all.
+        batch_size: The most points to hold at once.
+        limit: A traced count. Only so many are made, one at a time, and the rest are NaN.
+        shortcut: See `Objective.measure`.
+    """
 
     function: Loss
-    probe: Callable[[Array], tuple[tuple[Tree, ...], Array]]
+    points: Callable[[Array], tuple[Tree, ...]]
+    key: Callable[[Array], Array]
     size: int
     extras: Mapping[str, Any]
+    admit: Callable[[Tree], Tree]
     complete: Callable[[Tree], Tree]
+    observations: Observations | None = None
     when: Array | None = None
     batch_size: int | None = None
+    limit: Array | None = None
+    shortcut: Shortcut | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the values: a number for each measurement, or a row of a model's outputs."""
+        return (self.size,) if self.observations is None else (self.size, self.observations.size)
 
 
 Evaluate = Callable[[Request], Array]
@@ -31,12 +59,19 @@ Evaluate = Callable[[Request], Array]
 
 def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
     """Measure a JAX function on the device, or with `sharding`, spread the batch over several."""
+    read = loss.as_scalar if request.observations is None else request.observations.ravel
 
     def one(index: Array) -> Array:
-        points, key = request.probe(index)
-        return loss.call(request.function, tuple(map(request.complete, points)), key, request.extras)
+        def value(*points: Tree) -> Array:
+            admitted = tuple(request.complete(request.admit(point)) for point in points)
+            return loss.call(request.function, admitted, request.key(index), request.extras, read)
+
+        return value(*request.points(index)) if request.shortcut is None else request.shortcut(value, index)
 
     def batch() -> Array:
+        if request.limit is not None:
+            blank = jnp.full(request.shape, jnp.nan, jnp.result_type(float))
+            return lax.fori_loop(jnp.int32(0), request.limit, lambda i, values: values.at[i].set(one(i)), blank)
         indices = jnp.arange(request.size, dtype=jnp.int32)
         if request.batch_size is not None and request.batch_size < request.size:
             return lax.map(one, indices, batch_size=None if request.batch_size == 1 else request.batch_size)
@@ -46,7 +81,12 @@ def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
 
     if request.when is None:
         return materialize(batch())
-    return lax.cond(any_replicate(request.when), batch, lambda: jnp.zeros(request.size))
+    return lax.cond(any_replicate(request.when), batch, lambda: jnp.zeros(request.shape))
+
+
+def as_losses(values: Array, observations: Observations | None) -> Array:
+    """A number for each measurement: its value, or the sum of the squared residuals of a model's outputs."""
+    return values if observations is None else jnp.sum(observations.residuals(values) ** 2, axis=-1)
 
 
 @dataclasses.dataclass
@@ -73,20 +113,29 @@ class Ledger:
     total: Any = 0.0
     levels: Any = 0
     reports: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)
 
-    def measure(self, request: Request, is_level: bool) -> Array:
-        """The values of a batch, with NaN for each that failed or was not made."""
+    def measure(self, request: Request, is_level: bool) -> tuple[Array, Array]:
+        """The values of a batch as they came, and whether each was made and did not fail."""
+        if get_opaque_trace_state() != self._trace:
+            raise TypeError(
+                "The loss cannot be measured inside `vmap`, `scan`, `cond`, `while_loop`, `grad` or an inner `jit`: "
+                "it would not be counted. Write the method with `jspsa.extend.method`, and call `measure` directly in "
+                "its step. Stack the points on a leading axis in place of `vmap`, pass `when=` in place of `cond`, and "
+                "use a Python loop, or more steps, in place of `scan`."
+            )
         when = self._allow(request)
         values = self.evaluate(request._replace(when=when))
-        good = jnp.isfinite(values) if when is None else jnp.isfinite(values) & when
+        losses = as_losses(values, request.observations)
+        good = jnp.isfinite(losses) if when is None else jnp.isfinite(losses) & when
         made = request.size if when is None else jnp.where(when, jnp.int32(request.size), 0)
         successes = jnp.sum(good, dtype=jnp.int32)
         self.nfev += made
         self.failures += made - successes
         if is_level:
-            self.total += jnp.sum(jnp.where(good, values, 0))
+            self.total += jnp.sum(jnp.where(good, losses, 0))
             self.levels += successes
-        return jnp.where(good, values, jnp.nan)
+        return values, good
 
     def _allow(self, request: Request) -> Array | None:
         if request.when is None:

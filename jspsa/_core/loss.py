@@ -41,25 +41,20 @@ class Signature(NamedTuple):
         return {name: value for name, value in offered.items() if self.takes_all or name in self.names}
 
 
-class HostFunction(abc.ABC):
-    """A function that JAX does not trace. A driver calls it between compiled steps."""
+class Wrapped(abc.ABC):
+    """A function whose own signature does not show what is inside."""
 
     @abc.abstractmethod
     def is_seeded(self, points: int) -> bool:
         """Whether equal keys give it equal noise."""
 
     @abc.abstractmethod
-    def start(
-        self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Callable[[Any, Any], None]
-    ) -> Callable[[], None]:
-        """Send off a batch of stacked points, with the two words of each key, and return the function that waits.
-
-        That function calls `told(index, value)` as each measurement comes in.
-        """
-
-    @abc.abstractmethod
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Call the plain function."""
+
+    def trace(self, points: tuple[Tree, ...], key: Array) -> Array:
+        """One measurement inside a JAX program."""
+        raise NeedsHost("A `blackbox` cannot run inside `update`. Give it to `minimize` or `study`, or use `AskTell`.")
 
 
 class NeedsHost(TypeError):
@@ -94,16 +89,27 @@ def difference(function: Loss) -> Loss:
 
 
 def is_seeded(function: Loss, points: int) -> bool:
-    if isinstance(function, HostFunction):
+    if isinstance(function, Wrapped):
         return function.is_seeded(points)
     signature = Signature.of(function, points)
     return signature.takes_all or "key" in signature.names
 
 
-def call(function: Loss, points: tuple[Tree, ...], key: Array, extras: Mapping[str, Any]) -> Array:
-    """One measurement of a JAX function, as a scalar of the widest float type that is enabled."""
-    if isinstance(function, HostFunction):
-        raise NeedsHost("A `blackbox` cannot run inside `update`. Give it to `minimize` or `study`, or use `AskTell`.")
+def as_scalar(value: Any) -> Any:
+    check_value(value)
+    return value
+
+
+def call(
+    function: Loss,
+    points: tuple[Tree, ...],
+    key: Array,
+    extras: Mapping[str, Any],
+    read: Callable[[Any], Any] = as_scalar,
+) -> Array:
+    """One measurement of a JAX function, checked by `read`, in the widest float type that is enabled."""
+    if isinstance(function, Wrapped):
+        return function.trace(points, key)
     remedy = "Name its random key `key`, and pass other arguments as extras (`extras={...}` in a driver)."
     keywords = Signature.of(function, len(points)).pick({**extras, "key": key}, remedy)
     try:
@@ -113,8 +119,7 @@ def call(function: Loss, points: tuple[Tree, ...], key: Array, extras: Mapping[s
             "JAX cannot trace the loss. Write it with `jax.numpy` and without Python branches on its arguments, "
             "or wrap it as `jspsa.blackbox(loss)` and give that to `minimize` or `study`."
         ) from error
-    check_value(value)
-    return jnp.asarray(value, jnp.result_type(float))
+    return jnp.asarray(read(value), jnp.result_type(float))
 
 
 def check_value(value: Any, shape: tuple[int, ...] = ()) -> None:

@@ -1,4 +1,4 @@
-"""The one door to the loss. Bounds, scale, rounding, sign, keys, counting and failures are all dealt with here."""
+"""The only way to the loss. Bounds, scale, rounding, sign, keys, counting and failures are all dealt with here."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, trees
+from jspsa._core.host_function import HostFunction
 from jspsa._core.keys import Seed
-from jspsa._core.ledger import Ledger, Request
+from jspsa._core.ledger import Ledger, Request, Shortcut, as_losses
 from jspsa._core.loss import Difference, is_seeded
+from jspsa._core.misfit import Misfit, Observations
 from jspsa._core.space import Box, Space, make_box
-from jspsa._core.types import Array, Loss, Method, Tree
+from jspsa._core.types import Array, Loss, Method, Scalar, Tree
 
 Point = Callable[[Array], Tree]
 
@@ -43,6 +45,11 @@ class Objective:
         """Whether the loss reports only the difference between two points."""
         return isinstance(self.loss, Difference)
 
+    @property
+    def observations(self) -> Observations | None:
+        """The data, if the loss is a `misfit`."""
+        return self.loss.observations if isinstance(self.loss, Misfit) else None
+
     def measure(
         self,
         point: Point,
@@ -52,6 +59,7 @@ class Objective:
         shared: int = 1,
         when: Array | None = None,
         batch_size: int | None = None,
+        shortcut: Shortcut | None = None,
     ) -> Array:
         """Measure the loss at `point(i)` for i below `size`, as one batch, each point moved into the bounds.
 
@@ -62,17 +70,27 @@ class Objective:
             shared: This many in a row get the same key (common random numbers).
             when: A traced flag. Where it is false nothing is measured or counted.
             batch_size: The most points to hold at once.
+            shortcut: `shortcut(f, i)` is `f(point(i))` for a JAX function `f`, found without building the point.
+                It is taken unless bounds, whole numbers, logarithms or a black box need the point itself.
 
         Returns:
             The values, with NaN for each that failed or was not made.
         """
-        if self.is_difference:
-            raise TypeError(
-                "This method needs the loss itself, but the loss is a `difference`. "
-                "Use a method that only takes differences, such as `spsa`, `fdsa` or `rdsa`."
-            )
-        values = self._measure(self.loss, (point,), size, seed, shared, when, batch_size)
+        values, good = self._measure(None, (point,), size, seed, shared, when, batch_size, shortcut)
+        values = jnp.where(good, as_losses(values, self.observations), jnp.nan)
         return -values if self.maximize else values
+
+    def measure_residuals(
+        self, point: Point, size: int, seed: Seed, *, shared: int = 1, when: Array | None = None
+    ) -> Array:
+        """Like `measure`, for a `misfit`: a row of residuals for each point, all NaN where it failed."""
+        if self.observations is None or self.maximize:
+            raise TypeError(
+                "This method minimizes a misfit by its residuals. Use `jspsa.fit`, or give it "
+                "`jspsa.misfit(model, data)` as the loss, without `maximize`."
+            )
+        outputs, good = self._measure(None, (point,), size, seed, shared, when)
+        return jnp.where(good[:, None], self.observations.residuals(outputs), jnp.nan)
 
     def measure_pairs(
         self,
@@ -85,70 +103,107 @@ class Objective:
         shared: int = 1,
         when: Array | None = None,
         batch_size: int | None = None,
+        shortcut: Shortcut | None = None,
     ) -> Array:
         """Like `measure`, for a `function` of two points such as a fidelity, or else for a `difference` loss."""
-        own = self.loss.function if isinstance(self.loss, Difference) else self.loss
-        values = self._measure(
-            own if function is None else function, (first, second), size, seed, shared, when, batch_size
-        )
+        values, good = self._measure(function, (first, second), size, seed, shared, when, batch_size, shortcut)
+        values = jnp.where(good, values, jnp.nan)
         return -values if self.maximize and function is None else values
 
     def _measure(
         self,
-        function: Loss,
+        function: Loss | None,
         points: tuple[Point, ...],
         size: int,
         seed: Seed,
         shared: int,
         when: Array | None,
-        batch_size: int | None,
-    ) -> Array:
-        checks.fits_in_memory(
-            f"A batch of {size:,} probes of {trees.size(self.like):,} parameters",
-            min(size, batch_size or size) * len(points) * trees.size(self.like) * 4,
-            "Set `batch_size`, or use a method with fewer measurements in a step, such as `spsa`.",
-        )
-
-        def probe(index: Array) -> tuple[tuple[Tree, ...], Array]:
-            return tuple(self._admit(point(index)) for point in points), seed.key(
-                index // shared if shared > 1 else index
+        batch_size: int | None = None,
+        shortcut: Shortcut | None = None,
+    ) -> tuple[Array, Array]:
+        if self.is_difference and len(points) == 1:
+            raise TypeError(
+                "This method needs the loss itself, but the loss is a `difference`. "
+                "Use a method that only takes differences, such as `auto`, `spsa`, `fdsa` or `rdsa`."
             )
-
+        request = self.request(function, points, size, seed, shared)
+        if isinstance(request.function, HostFunction) or not self.space.is_plain:
+            shortcut = None
+        if shortcut is None:
+            checks.fits_in_memory(
+                f"A batch of {size:,} probes of {trees.size(self.like):,} parameters",
+                min(size, batch_size or size) * len(points) * trees.size(self.like) * 4,
+                "Set `batch_size`, or use a method with fewer measurements in a step, such as `spsa`.",
+            )
         when = None if when is None else jnp.asarray(when)
         return self.ledger.measure(
-            Request(function, probe, size, self.extras, self.complete, when, batch_size), len(points) == 1
+            request._replace(when=when, batch_size=batch_size, shortcut=shortcut), is_level=len(points) == 1
         )
 
-    def _admit(self, point: Tree) -> Tree:
-        return self.space.feasible(trees.cast_like(self.space.to_user(point), self.like))
+    def request(
+        self, function: Loss | None, points: tuple[Point, ...], size: int, seed: Seed, shared: int = 1
+    ) -> Request:
+        """A batch for `function`, or for None, for the loss."""
+        return Request(
+            function=unwrap(self.loss) if function is None else function,
+            points=lambda index: tuple(point(index) for point in points),
+            key=lambda index: seed.key(index // shared if shared > 1 else index),
+            size=size,
+            extras=self.extras,
+            admit=lambda point: self.space.feasible(trees.cast_like(self.space.to_user(point), self.like)),
+            complete=self.complete,
+            observations=self.observations if function is None else None,
+        )
 
     def require_pairing(self) -> None:
         """Refuse `paired=True` for a loss whose noise a key does not set."""
-        function, points = (self.loss.function, 2) if isinstance(self.loss, Difference) else (self.loss, 1)
-        if not is_seeded(function, points):
+        if not is_seeded(unwrap(self.loss), 2 if self.is_difference else 1):
             raise ValueError(
                 "`paired=True` gives both sides of a difference the same key, but the loss takes none. Give it a "
                 "`key` argument (`seed` or `rng` in a `blackbox`), or use `paired=False`."
             )
+        self.ledger.reports["paired"] = True
 
-    def report(self, *, gradient: Tree = None, step_size: Array | None = None, budget: int | None = None) -> None:
-        """Tell a driver what it cannot see in the updates.
+    def report(
+        self,
+        *,
+        gradient: Tree = None,
+        step_size: Array | None = None,
+        level: Array | None = None,
+        gain: tuple[Array, Array] | None = None,
+        reach: Scalar | None = None,
+        budget: int | None = None,
+        final_evals: Callable[[int], int] | None = None,
+        self_tuning: bool | None = None,
+    ) -> None:
+        """Tell a driver what it cannot see in the updates. All is in the method's units and sign.
 
         Args:
             gradient: This step's estimate, for `gtol` and the history.
             step_size: What `xtol` should read in place of the update's length, as when a step was rejected.
+            level: The loss at the parameters, for `target` to read in place of the mean of the probes.
+            gain: How far that lies below the loss at the start, and the standard error of this.
+            reach: How far the probes go to either side, where they have to be fitted into the bounds.
             budget: The `max_evals` that the method plans for.
+            final_evals: How many measurements it leaves for `fun`, as a function of the budget.
+            self_tuning: Whether it sets its own gains, so that a message should advise none.
         """
-        said = {"gradient": gradient, "step_size": step_size, "budget": budget}
+        said = {"gradient": gradient, "step_size": step_size, "level": level, "gain": gain, "reach": reach}
+        said |= {"budget": budget, "final_evals": final_evals, "self_tuning": self_tuning}
         self.ledger.reports.update({name: value for name, value in said.items() if value is not None})
 
     def __call__(self, params: Tree, *, key: Array | None = None, **extras: Any) -> Array:
         """One measurement, for a transformation from elsewhere that calls `value_fn` itself."""
         if key is None:
-            if is_seeded(self.loss, 1):
+            if is_seeded(unwrap(self.loss), 1):
                 raise TypeError("The loss is noisy, so `value_fn` needs `key=`.")
             return self.measure(lambda _: params, 1, Seed(jnp.uint32(0), jnp.uint32(0)))[0]
         return self.measure(lambda _: params, 1, Seed.of(key))[0]
+
+
+def unwrap(loss: Loss) -> Loss:
+    """The function that a measurement calls."""
+    return loss.function if isinstance(loss, Difference) else loss.model if isinstance(loss, Misfit) else loss
 
 
 def bind(params: Tree, value_fn: Any = None, lower: Any = None, upper: Any = None, **extras: Any) -> Objective:

@@ -1,5 +1,6 @@
 """Where the parameters may go, and in what units a method sees them: bounds, scale and whole numbers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,26 +24,63 @@ class Box(NamedTuple):
 
 
 class Space(NamedTuple):
-    """The user's coordinates x, of which a method sees `x / scale`. A field that is not in use is None."""
+    """The user's coordinates x, of which a method sees `x / scale`, or under the mask `log`, `log(x) / scale`.
+
+    A field that is not in use is None. `unscaled` marks the parameters that a partial `scale` does not name.
+    """
 
     box: Box | None = None
     scale: Tree = None
     integer: Tree = None
+    log: Tree = None
+    unscaled: Tree = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every point may be measured, and the method's units are a multiple of the user's."""
+        return self.box is None and self.integer is None and self.log is None
 
     def to_method(self, x: Tree) -> Tree:
+        return self._per_scale(self._where_log(lambda leaf: jnp.log(jnp.maximum(leaf, 0)), x))
+
+    def to_user(self, point: Tree) -> Tree:
+        return self._where_log(_positive_exp, self._times_scale(point))
+
+    def moved(self, x: Tree, step: Tree) -> Tree:
+        """`x` after a step in the method's units. A step of zero changes no bit."""
+        step = self._times_scale(step)
+        added = trees.add(x, step)
+        if self.log is None:
+            return added
+        grown = jax.tree.map(lambda x, s: jnp.maximum(x * jnp.exp(s), jnp.finfo(x.dtype).tiny), x, trees.widen(step))
+        return jax.tree.map(jnp.where, self.log, grown, added)
+
+    def unit(self, params: Tree) -> Tree:
+        """The length in the method's units of one of the user's, at the method's `params`."""
+        ones = jax.tree.map(jnp.ones_like, trees.zeros(params))
+        if self.log is not None:
+            ones = jax.tree.map(lambda log, x, one: jnp.where(log, one / x, one), self.log, self.to_user(params), ones)
+        return self._per_scale(ones)
+
+    def method_box(self) -> Box | None:
+        return self.box and Box(*map(self.to_method, self.box))
+
+    def _per_scale(self, x: Tree) -> Tree:
         if self.scale is None:
             return x
         x = trees.widen(x)
         return jax.tree.map(jnp.divide, x, trees.cast_like(self.scale, x))
 
-    def to_user(self, point: Tree) -> Tree:
+    def _times_scale(self, point: Tree) -> Tree:
         if self.scale is None:
             return point
         point = trees.widen(point)
         return jax.tree.map(jnp.multiply, point, trees.cast_like(self.scale, point))
 
-    def method_box(self) -> Box | None:
-        return self.box and Box(*map(self.to_method, self.box))
+    def _where_log(self, function: Callable[[Any], Any], x: Tree) -> Tree:
+        if self.log is None:
+            return x
+        return jax.tree.map(lambda log, leaf: jnp.where(log, function(leaf), leaf), self.log, trees.widen(x))
 
     def clip(self, x: Tree) -> Tree:
         return self.box.clip(x) if self.box else x
@@ -52,6 +90,11 @@ class Space(NamedTuple):
         if self.integer is not None:
             x = jax.tree.map(lambda leaf, whole: jnp.where(whole, jnp.round(leaf), leaf), x, self.integer)
         return self.clip(x)
+
+
+def _positive_exp(leaf: Any) -> Any:
+    limits = jnp.finfo(leaf.dtype)
+    return jnp.clip(jnp.exp(leaf), limits.tiny, limits.max)
 
 
 def make_box(lower: Any, upper: Any, params: Tree) -> Box | None:

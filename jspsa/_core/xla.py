@@ -1,7 +1,8 @@
-"""Two hints to the compiler. Neither changes a value that anything reads."""
+"""Hints to the compiler. None changes a value that anything reads."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jspsa._core.checks import is_traced
@@ -9,6 +10,11 @@ from jspsa._core.types import Array
 
 # Before JAX 0.12 the CPU compiler drops optimization barriers before it fuses.
 _BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
+
+
+def as_data(number: float) -> Array:
+    """`number` as an argument of a driver's compiled program, and not a part of it: a new one compiles nothing."""
+    return jnp.asarray(np.array([number], np.int32 if isinstance(number, int) else jnp.result_type(float)))[0]
 
 
 def materialize(value: Array) -> Array:

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jspsa._core import checks, trees
-from jspsa._core.loss import Difference, HostFunction
+from jspsa._core.host_function import HostFunction, read_values
+from jspsa._core.loss import Difference
 from jspsa._core.types import Loss, Tree
 from jspsa._drivers import budget, packing
 from jspsa._drivers.cache import cached
@@ -142,14 +143,18 @@ class HostEngine(Engine):
     def measure(self, batches: list[Batch]) -> None:
         """Send all batches off, and then wait for them."""
 
-        def tell(batch: Batch, index: Any, values: Any) -> None:
+        def tell(batch: Batch, index: Any, values: Any, cause: str | None = None) -> None:
             batch.tell(index, values)
             self.on_measurement()
 
         waits = []
         for batch in batches:
             function = batch.function if isinstance(batch.function, HostFunction) else JaxFunction(batch.function)
-            waits.append(function.start(batch.points, batch.keys, self.problem.extras, functools.partial(tell, batch)))
+            waits.append(
+                function.start(
+                    batch.points, batch.keys, self.problem.extras, functools.partial(tell, batch), read_values
+                )
+            )
         for wait in waits:
             wait()
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jspsa._core import loss
-from jspsa._core.loss import HostFunction
+from jspsa._core.host_function import HostFunction
 from jspsa._core.types import Loss, Tree
 from jspsa._drivers.arguments import split_data
 from jspsa._drivers.problem import Skeleton, Static
@@ -26,8 +26,11 @@ class JaxFunction(HostFunction):
     def is_seeded(self, points: int) -> bool:
         return loss.is_seeded(self._function, points)
 
+    def takes(self, points: int) -> loss.Signature:
+        return loss.Signature.of(self._function, points)
+
     def start(
-        self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Callable[[Any, Any], None]
+        self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Any, read: Any
     ) -> Callable[[], None]:
         data, skeleton = split_data((points, dict(extras)))
         values = _measure_batch(Static(self._function), skeleton, data, keys)

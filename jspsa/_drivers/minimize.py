@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from jspsa._core import checks
-from jspsa._core.loss import Difference, HostFunction, NeedsHost
+from jspsa._core.host_function import HostFunction
+from jspsa._core.loss import Difference, NeedsHost
 from jspsa._core.types import Loss, Method, Tree
 from jspsa._drivers.arguments import prepare
 from jspsa._drivers.compiled import CompiledEngine

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._batching.jaxprs import dependence
+from jspsa._core.host_function import HostFunction
 from jspsa._core.ledger import Request
-from jspsa._core.loss import Difference, HostFunction, is_seeded
+from jspsa._core.loss import Difference, is_seeded
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._drivers import history, packing
 from jspsa._drivers import run as runs
@@ -39,7 +40,7 @@ class StandIn(HostFunction):
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError("This loss is measured elsewhere.")
 
-    start = __call__
+    start = takes = __call__
 
 
 def anonymous(problem: Problem) -> Problem:
@@ -62,7 +63,9 @@ class Ask(NamedTuple):
 
     @classmethod
     def of(cls, request: Request, active: Array) -> "Ask":
-        points, keys = jax.vmap(request.probe)(jnp.arange(request.size, dtype=jnp.int32))
+        points, keys = jax.vmap(lambda i: (tuple(map(request.admit, request.points(i))), request.key(i)))(
+            jnp.arange(request.size, dtype=jnp.int32)
+        )
         return cls(active if request.when is None else active & request.when, jax.random.key_data(keys), points)
 
 

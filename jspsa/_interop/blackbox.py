@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from jspsa._core import checks, trees
+from jspsa._core.host_function import HostFunction, Read, Told
 from jspsa._core.keys import integer_seeds
-from jspsa._core.loss import HostFunction, Signature, check_value
+from jspsa._core.loss import Signature
 from jspsa._core.types import Loss, Tree
 from jspsa._interop.tasks import Policy, launch
 
@@ -84,8 +85,11 @@ class BlackBox(HostFunction):
     def is_seeded(self, points: int) -> bool:
         return bool(self._signatures[points].names & _SOURCES_OF_NOISE)
 
+    def takes(self, points: int) -> Signature:
+        return self._signatures[points]
+
     def start(
-        self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Callable[[Any, Any], None]
+        self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Told, read: Read
     ) -> Callable[[], None]:
         signature, size = self._signatures[len(points)], len(keys)
         sources = signature.names & _SOURCES_OF_NOISE
@@ -105,9 +109,9 @@ class BlackBox(HostFunction):
 
         def finished(index: int, value: Any) -> None:
             if self.batched:
-                told(slice(None), _as_numbers(value, (size,)))
+                told(slice(None), read(value, (size,)))
             else:
-                told(index, value if isinstance(value, float) else _as_numbers(value, ()))
+                told(index, read(value, ()))
 
         def failed(index: int) -> None:
             told(slice(None) if self.batched else index, np.nan)
@@ -121,10 +125,3 @@ def _noise(name: str, seeds: Any, keys: np.ndarray) -> Any:
     if seeds.ndim == 0:
         return int(seeds) if name == "seed" else np.random.default_rng(seeds)
     return seeds if name == "seed" else list(map(np.random.default_rng, seeds))
-
-
-def _as_numbers(value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    with_aux = isinstance(value, tuple) and not shape  # NumPy's own error for `(loss, aux)` would not name the loss
-    array = value if value is None or with_aux or isinstance(value, dict | str) else np.asarray(value)
-    check_value(array, shape)
-    return np.asarray(array, np.float64)

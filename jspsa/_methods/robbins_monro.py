@@ -7,12 +7,14 @@ import optax
 
 from jspsa._core import trees
 from jspsa._core.gains import step_gain
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._transforms.bounds import keep_in_bounds
 from jspsa._transforms.gain import descend
 from jspsa._transforms.reading import require_updates
 
 
+@recipe
 def robbins_monro(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
     """Find a root of a function that is measured with noise (Robbins and Monro, 1951).
 
@@ -46,6 +48,7 @@ class KestenState(NamedTuple):
     previous: Tree  # the last measurement that was not zero
 
 
+@recipe
 def kesten(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
     """`robbins_monro` with a gain that shrinks only when the direction reverses (Kesten, 1958).
 

@@ -5,6 +5,7 @@ import optax
 
 from jspsa._core import checks, trees
 from jspsa._core.gains import perturbation_gain, step_gain
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar, Tree
 from jspsa._transforms.bounds import keep_in_bounds
 from jspsa._transforms.gain import descend
@@ -13,6 +14,7 @@ from jspsa._transforms.smoothing import smooth_gradient
 from jspsa.estimators import random_direction, simultaneous
 
 
+@recipe
 def smoothed_sa(
     a: Gain,
     c: Gain,

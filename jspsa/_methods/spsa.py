@@ -3,6 +3,7 @@
 import optax
 
 from jspsa._core.gains import perturbation_gain, step_gain
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
 from jspsa._transforms.bounds import keep_in_bounds
 from jspsa._transforms.gain import descend
@@ -10,6 +11,7 @@ from jspsa._transforms.gradient import measure_gradient
 from jspsa.estimators import Estimator
 
 
+@recipe
 def spsa(
     a: Gain,
     c: Gain,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.loss import HostFunction
+from jspsa._core.host_function import HostFunction
 from jspsa._core.types import Loss, Method, Tree
 from jspsa._drivers.minimize import study
 from jspsa._drivers.result import Result

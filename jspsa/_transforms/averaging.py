@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, trees
+from jspsa._core.recipe import recipe
 from jspsa._core.space import make_box
 from jspsa._core.types import Array, Method, Tree
 from jspsa._transforms.bounds import bounded
@@ -20,6 +21,7 @@ class AveragingState(NamedTuple):
     inner: Any
 
 
+@recipe
 def average_iterates(method: optax.GradientTransformation, *, window: int | None = None, start: int = 0) -> Method:
     """Run `method` on a copy of the parameters, and move the parameters to the mean of its iterates (Polyak, 1990).
 

@@ -8,6 +8,7 @@ import optax
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.reading import require_updates
@@ -19,6 +20,7 @@ class BlockingState(NamedTuple):
     blocked: Array  # steps blocked since it was made
 
 
+@recipe
 def block_by_size(limit: Scalar) -> Method:
     """Refuse a step that is longer than `limit`, or not finite (Spall's guidelines, as in Cotofrei's slides).
 
@@ -44,6 +46,7 @@ def block_by_size(limit: Scalar) -> Method:
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
 
+@recipe
 def block_by_loss(tolerance: Scalar = 0.0, *, refresh: int = 3) -> Method:
     """Measure the loss where a step would land, and refuse it if the loss rose (Spall, as in Cotofrei's slides).
 

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import trees
+from jspsa._core.recipe import recipe
 from jspsa._core.space import Box, make_box
 from jspsa._core.types import Method, Tree
 
 
+@recipe
 def keep_in_bounds() -> Method:
     """Shorten each update so that the parameters stay between the `lower=` and `upper=` given to `update`.
 

@@ -9,6 +9,7 @@ import optax
 
 from jspsa._core import checks, trees
 from jspsa._core.objective import Objective
+from jspsa._core.recipe import recipe
 from jspsa._core.space import make_box
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._transforms.bounds import bounded
@@ -16,6 +17,7 @@ from jspsa._transforms.gradient import CountState
 from jspsa._transforms.reading import require_params, require_updates, space_of
 
 
+@recipe
 def project(projection: Callable[[Tree], Tree]) -> Method:
     """Move the end of each step to the nearest point of a set (Kushner and Clark, 1978).
 
@@ -59,6 +61,7 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
 
 
+@recipe
 def add_penalty(penalty: Callable[[Tree], Array], weight: Gain = 1.0, *, growth: Scalar = 0.1) -> Method:
     """Add the gradient of a known penalty, with a growing weight, to a gradient estimate (Wang and Spall, 2003).
 

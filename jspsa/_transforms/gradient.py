@@ -11,6 +11,7 @@ from jspsa._core import checks, trees
 from jspsa._core.gains import perturbation_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Loss, Method, Schedule, Tree
@@ -31,6 +32,7 @@ class CountState(NamedTuple):
         return CountState(optax.safe_increment(self.count))
 
 
+@recipe
 def estimate_gradient(c: Gain, estimator: Estimator | None = None, *, paired: bool = False, mask: Any = None) -> Method:
     """Measure the loss around the parameters and emit a gradient estimate. Chain any Optax optimizer after it.
 

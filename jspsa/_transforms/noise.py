@@ -8,11 +8,13 @@ import optax
 
 from jspsa._core import checks, trees
 from jspsa._core.objective import step_seed
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Tree
 from jspsa._transforms.gradient import CountState
 from jspsa._transforms.reading import require_updates
 
 
+@recipe
 def inject_noise(q: Gain) -> Method:
     """Add slowly fading Gaussian noise to each step, so that it can leave a local minimum (Gelfand and Mitter, 1991).
 

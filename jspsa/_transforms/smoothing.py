@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, trees
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Tree
 from jspsa._transforms.reading import require_updates
 
@@ -16,6 +17,7 @@ class SmoothingState(NamedTuple):
     weight: Array  # the sum of the weights of the estimates in `mean`
 
 
+@recipe
 def smooth_gradient(decay: Gain) -> Method:
     """Replace each gradient estimate by a fading mean of all so far (Spall and Cristion, 1994).
 

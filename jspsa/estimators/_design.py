@@ -10,6 +10,7 @@ from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
+from jspsa._core.recipe import Reproducible
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
 
@@ -33,7 +34,7 @@ class Design(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Estimator:
+class Estimator(Reproducible):
     """The type of what the functions in `jspsa.estimators` return. Its fields are internal."""
 
     design: Callable[[Tree, Seed, Array], Design]  # of the parameters, the step's seed and the step count

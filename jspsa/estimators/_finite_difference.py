@@ -4,10 +4,12 @@ import jax.numpy as jnp
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
 from jspsa.estimators._design import Design, Estimator
 
 
+@recipe
 def finite_difference(sides: int = 2, *, batch_size: int | None = None) -> Estimator:
     """Move one parameter at a time (Kiefer and Wolfowitz, 1952; Blum, 1954).
 

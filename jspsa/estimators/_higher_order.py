@@ -7,12 +7,14 @@ from numpy.polynomial import legendre
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
 from jspsa.estimators._design import Design, Estimator, averaging
 
 _ORDERS = (2, 4, 6, 8, 10)  # beyond these the weights magnify rounding more than they remove bias
 
 
+@recipe
 def higher_order(order: int = 4, *, batch_size: int | None = None) -> Estimator:
     """Combine central differences of several widths, so that their leading errors cancel (Fabian, 1967).
 
@@ -57,6 +59,7 @@ def higher_order(order: int = 4, *, batch_size: int | None = None) -> Estimator:
     return Estimator(design, 2, batch_size)
 
 
+@recipe
 def kernel(order: int = 2, *, measurements: int = 2, samples: int = 1, batch_size: int | None = None) -> Estimator:
     """Probe at a random distance, and weigh the slope by a kernel of it (Polyak and Tsybakov, 1990).
 

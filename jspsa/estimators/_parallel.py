@@ -6,11 +6,13 @@ from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
 from jspsa.estimators._design import Design, Estimator, mean_weights
 from jspsa.estimators._orthogonal import orthogonal_matrix
 
 
+@recipe
 def parallel(rounds: int, design: str = "orthogonal", sides: int = 2, *, batch_size: int | None = None) -> Estimator:
     """Fit the gradient to the slopes along M directions that are measured together (Alaeddini and Klein).
 

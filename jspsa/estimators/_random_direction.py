@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
 from jspsa.estimators._design import Design, Estimator, averaging
 
@@ -31,6 +32,7 @@ def _cauchy(key: Array, shape: tuple[int], dtype: type) -> Array:
 SAMPLERS = {"sphere": _sphere, "uniform": _uniform, "gaussian": jax.random.normal, "cauchy": _cauchy}
 
 
+@recipe
 def random_direction(
     samples: int = 1, sides: int = 2, *, distribution: str = "sphere", batch_size: int | None = None
 ) -> Estimator:

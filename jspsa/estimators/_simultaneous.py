@@ -1,10 +1,12 @@
 """Spall's simultaneous perturbation estimate."""
 
 from jspsa._core import checks
+from jspsa._core.recipe import recipe
 from jspsa.estimators._design import Estimator
 from jspsa.estimators._perturbations import perturbing
 
 
+@recipe
 def simultaneous(
     samples: int = 1,
     sides: int = 2,
@@ -41,6 +43,7 @@ def simultaneous(
     return perturbing(distribution, samples, sides, 1 if sequential else batch_size)
 
 
+@recipe
 def one_measurement(samples: int = 1, *, distribution: str = "bernoulli", batch_size: int | None = None) -> Estimator:
     """The simultaneous estimate from a single measurement, with no difference (Spall, 1997).
 

@@ -5,6 +5,7 @@ import numpy as np
 
 from jspsa._core import checks
 from jspsa._core.gains import perturbation_gain, step_gain
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar
 from jspsa._core.vectors import ratio
 from jspsa._methods.newton.matrix import Average
@@ -14,6 +15,7 @@ from jspsa._methods.newton.step import newton
 LIMIT = 256
 
 
+@recipe
 def fdsa2(
     a: Gain,
     c: Gain,

@@ -11,6 +11,7 @@ from jspsa._core import trees
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.loss import Signature, is_seeded
 from jspsa._core.objective import Objective, step_seed
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import Space, make_box
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
@@ -27,6 +28,7 @@ class JacobianState(NamedTuple):
     variance: Array
 
 
+@recipe
 def adaptive_jacobian(
     a: Gain,
     c: Gain,

@@ -4,12 +4,14 @@ import jax.numpy as jnp
 
 from jspsa._core import checks
 from jspsa._core.gains import perturbation_gain, step_gain
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Loss, Method, Scalar, Tree
 from jspsa._methods.newton.matrix import Average
 from jspsa._methods.newton.probes import FOUR_POINTS, Probes, mixed_difference
 from jspsa._methods.newton.step import newton
 
 
+@recipe
 def qnspsa(
     a: Gain,
     c: Gain,

@@ -2,6 +2,7 @@
 
 from jspsa._core import checks
 from jspsa._core.gains import perturbation_gain, step_gain
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar
 from jspsa._methods.newton.matrix import Average
 from jspsa._methods.newton.probes import FOUR_POINTS, Probes, mixed_difference
@@ -10,6 +11,7 @@ from jspsa._methods.newton.step import newton
 THREE_POINTS = ((1, 1), (-1, -1), (0, 0))
 
 
+@recipe
 def spsa2(
     a: Gain,
     c: Gain,

@@ -1,12 +1,14 @@
 """Parallel simultaneous perturbation optimization."""
 
 from jspsa._core import checks
+from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
 from jspsa._methods.pspo.guarded import guarded
 from jspsa._methods.pspo.printed import printed
 from jspsa._methods.pspo.rounds import Rounds
 
 
+@recipe
 def pspo(
     c: Gain,
     *,

@@ -9,6 +9,7 @@ import optax
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._methods.search.landscape import Landscape, hold_points, radius, unmeasured
@@ -20,6 +21,7 @@ class GeneticState(NamedTuple):
     values: Array
 
 
+@recipe
 def genetic(
     spread: Scalar,
     *,

@@ -9,6 +9,7 @@ import optax
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._methods.search.landscape import Landscape, hold_points, radius, unmeasured
@@ -21,6 +22,7 @@ class NelderMeadState(NamedTuple):
     stale: Array  # whether the vertices have moved since they were measured
 
 
+@recipe
 def nelder_mead(step: Scalar, *, samples: int = 1, shrink: Scalar = 0.9) -> Method:
     """The simplex method of Nelder and Mead (1965), changed for noise as by Barton and Ivey (1996).
 

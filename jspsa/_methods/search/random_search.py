@@ -10,6 +10,7 @@ from jspsa._core import checks, trees
 from jspsa._core.gains import perturbation_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Method, Tree
@@ -22,6 +23,7 @@ class RandomSearchState(NamedTuple):
     bias: Array | None
 
 
+@recipe
 def random_search(
     step: Gain, *, variant: str = "localized", samples: int = 1, threshold: Gain = 0.0, remeasure: bool = False
 ) -> Method:

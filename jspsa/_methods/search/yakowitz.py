@@ -9,6 +9,7 @@ from jspsa._core import checks, trees
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._methods.search.landscape import Landscape, hold_points, unmeasured
@@ -28,6 +29,7 @@ class YakowitzState(NamedTuple):
     trials: Array  # how many have ended
 
 
+@recipe
 def yakowitz(
     a: Gain,
     c: Gain,
