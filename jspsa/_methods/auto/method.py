@@ -10,12 +10,13 @@ from jspsa._core import checks, trees
 from jspsa._core.gains import final_evals
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._core.vectors import ratio
 from jspsa._core.xla import materialize
-from jspsa._methods.auto_gauges import ROUND, Gauges, Plan
-from jspsa._methods.auto_shape import Shape
+from jspsa._methods.auto.gauges import ROUND, Gauges, Plan
+from jspsa._methods.auto.shape import Shape
 from jspsa._transforms.bounds import bounded
 
 _WIDEST, _WIDEST_ON_A_PLATEAU = 1e12, 1e3
@@ -32,6 +33,7 @@ class AutoState(NamedTuple):
     gauges: Gauges
 
 
+@recipe
 def auto(max_evals: int, *, explore: bool = False) -> Method:
     """SPSA with nothing to tune: it sets its perturbations and steps from the noise and curvature that it measures.
 
