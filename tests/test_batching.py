@@ -1,15 +1,22 @@
 """The CPU interpreter against `jax.vmap`, and the layouts."""
 
+import functools
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from method_table import METHODS
 
+import jspsa
 from jspsa._batching.interpreter import Interpreter, Value
+from jspsa._batching.jaxprs import dependence, dependent_equations
 from jspsa._batching.layout import choose_layout
+from jspsa._batching.vocabulary import is_known
 from jspsa._core.xla import any_replicate
 
 MATRIX = np.arange(12, dtype=np.float32).reshape(4, 3) / 7
@@ -88,24 +95,166 @@ def control_flow(x, key, shared):
     ]
 
 
-@pytest.mark.parametrize("axis", [0, -1])
-@pytest.mark.parametrize("function", [random_bits, shapes, reductions, products, control_flow])
-def test_the_interpreter_gives_what_vmap_gives(function, axis):
-    x = np.random.default_rng(0).normal(size=(6, 3)).astype(np.float32) * 2
-    keys, shared = jax.random.split(jax.random.key(0), 6), jnp.float32(2)
+def guarded(x, key, shared):
+    """Equinox's checks and loops rely on what `vmap` leaves unbatched."""
 
-    @jax.jit
-    def interpreted(x, keys):
-        interpreter, program = Interpreter(6, axis), jax.make_jaxpr(function)(x[0], keys[0], shared)
-        values = interpreter.run(
-            program, [Value(jnp.moveaxis(x, 0, axis), True), Value(keys, True), Value(shared, False)]
+    def day(level, _):
+        return eqx.error_if(level + x, level[0] > 1e6, "too high"), None
+
+    def grow(carry):
+        return eqx.internal.nonbatchable(carry[0] + 1), 2 * carry[1]
+
+    going = lambda carry: eqx.internal.unvmap_any(carry[1] < 20)
+    return [
+        eqx.error_if(x, x[0] > 1e6, "too high"),
+        lax.scan(day, x, length=2)[0],
+        *lax.while_loop(going, grow, (0, 1 + jnp.abs(x[0]))),
+    ]
+
+
+def references(x, key, shared):
+    total = jax.new_ref(jnp.zeros(3))
+    total[0] = x[1]
+    lax.fori_loop(0, 3, lambda i, _: jax.ref.addupdate(total, i, x[i]), None)
+    return [total[...], jax.jit(lambda s: jax.new_ref(s)[...] + 1)(shared), jax.new_ref(shared)[...]]
+
+
+def platforms(x, key, shared):
+    # A branch for another platform may hold what this one cannot lower.
+    elsewhere = lambda v: jax.ffi.ffi_call("absent", v, vmap_method="broadcast_all")(v)
+    return [lax.platform_dependent(x, cpu=jnp.sin, default=other) for other in (jnp.cos, elsewhere)]
+
+
+def other_keys(x, key, shared):
+    names = ["philox4x32", "threefry4x32"] if jax.__version_info__ >= (0, 12) else []
+    keys = [jax.random.key(jax.random.bits(key), impl=name) for name in ["threefry2x32", *names]]
+    return [
+        jax.random.key_data(
+            jax.random.split(jax.random.wrap_key_data(jax.random.key_data(k), impl=jax.random.key_impl(k)))
         )
+        for k in keys
+    ]
+
+
+X = np.random.default_rng(0).normal(size=(6, 3)).astype(np.float32) * 2
+KEYS, SHARED = jax.random.split(jax.random.key(0), 6), jnp.float32(2)
+OPTIMIZED = {"xla_backend_optimization_level": 3}  # what users run; conftest.py turns it off
+
+
+def interpreted(function, axis, compiler_options=None):
+    def run(x, keys):
+        interpreter, program = Interpreter(6, axis), jax.make_jaxpr(function)(x[0], keys[0], SHARED)
+        values = interpreter.run(
+            program, [Value(jnp.moveaxis(x, 0, axis), True), Value(keys, True), Value(SHARED, False)]
+        )
+        marks = dependence(program.jaxpr, [True, True, False])
+        assert all(mark or not value.batched for value, mark in zip(values, marks, strict=True))
         return [jnp.moveaxis(interpreter.spread(value), axis, 0) for value in values]
 
-    expected = jax.jit(jax.vmap(function, (0, 0, None)))(x, keys, shared)
-    for found, wanted in zip(interpreted(x, keys), expected, strict=True):
+    return jax.jit(run, compiler_options=compiler_options)(X, KEYS)
+
+
+@functools.cache
+def vmapped(function):
+    return jax.jit(jax.vmap(function, (0, 0, None)))(X, KEYS, SHARED)
+
+
+@pytest.mark.parametrize(("axis", "options"), [(0, None), (-1, None), (-1, OPTIMIZED)])
+@pytest.mark.parametrize(
+    "function", [random_bits, shapes, reductions, products, control_flow, guarded, references, platforms, other_keys]
+)
+def test_the_interpreter_gives_what_vmap_gives(function, axis, options):
+    for found, wanted in zip(interpreted(function, axis, options), vmapped(function), strict=True):
         assert found.dtype == wanted.dtype
-        np.testing.assert_allclose(found, wanted, rtol=0 if function is random_bits else 1e-4)
+        np.testing.assert_allclose(found, wanted, rtol=1e-4 if found.dtype == np.float32 else 0)
+
+
+def through_reference(a, b, key):
+    cell = jax.new_ref(a)
+    cell[1] = b[0]
+    return cell[...]
+
+
+# Each makes a vector of three from two others and a key. All are continuous, so that rounding stays small.
+OPERATIONS = [
+    lambda a, b, key: jnp.tanh(a * b[0] + b),
+    lambda a, b, key: jnp.sin(jnp.outer(a, b).T.reshape(9)[2::3]),
+    lambda a, b, key: jnp.tanh(jnp.stack([a, b, a], 1) @ b),
+    lambda a, b, key: jnp.concatenate([a, b])[::-2] - jnp.max(b),
+    lambda a, b, key: jnp.sort(a).at[1].add(jnp.cumsum(b)[1]),
+    lambda a, b, key: jax.nn.relu(a) + jax.checkpoint(jnp.cos)(b),
+    lambda a, b, key: jax.grad(lambda v: jax.nn.logsumexp(v * b))(a),
+    lambda a, b, key: a + jax.random.uniform(jax.random.split(key)[1], (3,)),
+    lambda a, b, key: jnp.roll(a, jax.random.bits(key) % 3),
+    lambda a, b, key: lax.optimization_barrier((a, b))[1],
+    lambda a, b, key: jnp.sum(jnp.zeros((0, 1)) * a[None], 0) + jnp.fft.fft(b).real / 3,
+    lambda a, b, key: eqx.error_if(a, b[0] > 1e6, "too high"),
+    through_reference,
+]
+# Each makes such an operation from another.
+CONTEXTS = [
+    lambda f: f,
+    jax.jit,
+    lambda f: lambda a, b, key: lax.scan(lambda c, w: (f(c, b, key), c[0] * w), a, b)[1],
+    lambda f: lambda a, b, key: lax.scan(lambda c, _: ((c[1], f(*c, key)), None), (a, b), length=2)[0][0],
+    lambda f: lambda a, b, key: lax.cond(jax.random.bits(key) % 2 == 0, f, lambda a, b, key: b, a, b, key),
+    lambda f: lambda a, b, key: lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, f(c[1], b, key)), (0, a))[1],
+    lambda f: lambda a, b, key: lax.platform_dependent(a, b, key, cpu=f, default=lambda a, b, key: a),
+    lambda f: lambda a, b, key: jax.vmap(f, (0, None, None))(jnp.stack([a, b]), b, key).mean(0),
+]
+PICKS = st.integers(0, 9)
+STEPS = st.tuples(st.sampled_from(OPERATIONS), st.sampled_from(CONTEXTS), PICKS, PICKS, st.booleans())
+
+
+@settings(max_examples=12)
+@given(st.lists(STEPS, min_size=2, max_size=4), st.sampled_from([0, -1]), st.sampled_from([None, OPTIMIZED]))
+def test_a_random_program_gives_what_vmap_gives(steps, axis, options):
+    def program(x, key, shared):
+        values = [x, shared * MATRIX[1]]
+        for operation, context, first, second, own_key in steps:
+            a, b = values[first % len(values)], values[second % len(values)]
+            values.append(context(operation)(a, b, key if own_key else KEYS[0]))
+        return values[2:]
+
+    np.testing.assert_allclose(interpreted(program, axis, options), vmapped(program), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_a_generator_that_vmap_shares_gives_each_replicate_its_own_draw(impl):
+    def draw(x, key, shared):
+        return [jax.random.bits(jax.random.fold_in(jax.random.key(jax.random.bits(key), impl=impl), 1), (2,))]
+
+    alone = jax.jit(draw)
+    np.testing.assert_array_equal(interpreted(draw, -1)[0], [alone(X[0], key, SHARED)[0] for key in KEYS])
+
+
+def test_a_study_of_an_adaptive_solve_has_the_rows_of_single_runs():
+    diffrax = pytest.importorskip("diffrax")
+
+    def loss(x):
+        term, controller = diffrax.ODETerm(lambda t, y, _: -x[0] * y), diffrax.PIDController(1e-4, 1e-6)
+        return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.1, x[1], stepsize_controller=controller).ys[0] ** 2
+
+    method, key = jspsa.spsa(a=0.2, c=0.3, A=5), jax.random.key(0)
+    rows = jspsa.study(loss, jnp.ones(2), method, key=key, replicates=3, steps=3, final_evals=0).x
+    exact = lambda x: (x[1] * jnp.exp(-x[0])) ** 2
+    wanted = jspsa.minimize(exact, jnp.ones(2), method, key=jax.random.fold_in(key, 2), steps=3).x
+    np.testing.assert_allclose(rows[2], wanted, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_no_method_leaves_the_vocabulary(name):
+    """One unknown operation would send a whole step to `vmap`, and only a benchmark would notice."""
+    method, x = METHODS[name].method, jnp.ones(3)
+
+    def loss(x, key):
+        return x @ x + jax.random.normal(key) + jax.random.binomial(key, 9, 0.5)
+
+    def step(x, key):
+        return method.update(None, method.init(x), x, value_fn=loss, key=key)
+
+    equations = dependent_equations(jax.make_jaxpr(step)(x, KEYS[0]).jaxpr, [True, True])
+    assert {equation.primitive.name for equation in equations if not is_known(equation)} == set()
 
 
 def test_threefry_leaves_no_loop_in_the_program():

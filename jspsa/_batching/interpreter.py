@@ -2,20 +2,22 @@
 
 With five parameters on the last axis, a vector unit has nothing to fill its lanes with. `jax.vmap` moves the batch to
 the front at most operations, so this walks the program itself. An operation with no rule here goes through
-`jax.vmap` alone, so any program gives `vmap`'s results.
+`jax.vmap` alone, and a program with anything outside the vocabulary goes through it whole.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import jaxpr_as_fun
 
-from jspsa._batching.jaxprs import loop_dependence
+from jspsa._batching.jaxprs import bind, carried_operands, dependence, dependent_equations, loop_dependence, walk
 from jspsa._batching.reductions import folded, multiplied_out
 from jspsa._batching.threefry import unrolled
+from jspsa._batching.vocabulary import is_any_replicate, is_known, mixes_replicates
 from jspsa._core.types import Array
 from jspsa._core.xla import any_replicate
 
@@ -37,19 +39,23 @@ class Interpreter(NamedTuple):
     axis: int
 
     def run(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr = program.jaxpr
-        values = dict(zip(jaxpr.invars, arguments, strict=True))
-        values.update((name, Value(const, False)) for name, const in zip(jaxpr.constvars, program.consts, strict=True))
+        """The outputs of a closed jaxpr. One is batched only if `dependence` marks it."""
+        marks = [value.batched for value in arguments]
+        equations = dependent_equations(program.jaxpr, marks)
+        if all(map(is_known, equations)) and not any(map(mixes_replicates, equations)):
+            return self._walk(program, arguments)
 
-        def read(atom: Any) -> Value:
-            return Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
+        def one(own: list[Array]) -> list[Array]:
+            rows = iter(own)
+            return jaxpr_as_fun(program)(*(next(rows) if value.batched else value.array for value in arguments))
 
-        for equation in jaxpr.eqns:
-            with equation.ctx.manager:
-                values.update(
-                    zip(equation.outvars, self._apply(equation, list(map(read, equation.invars))), strict=True)
-                )
-        return list(map(read, jaxpr.outvars))
+        stacked = [jnp.moveaxis(value.array, self.axis, 0) for value in arguments if value.batched]
+        if any(map(mixes_replicates, equations)):
+            outputs = lax.scan(lambda _, own: (None, one(own)), None, stacked, self.size)[1]
+        else:
+            outputs = jax.vmap(one, axis_size=self.size)(stacked)
+        pairs = zip(outputs, dependence(program.jaxpr, marks), strict=True)
+        return [Value(jnp.moveaxis(array, 0, self.axis) if mark else array[0], mark) for array, mark in pairs]
 
     def spread(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
         """`value` with the replicates' axis, broadcast to `shape` for each replicate."""
@@ -63,34 +69,33 @@ class Interpreter(NamedTuple):
             value.array, (*shape, self.size), [*range(rank), len(shape)][: rank + value.batched]
         )
 
+    def _walk(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
+        return walk(program, arguments, self._apply, lambda array: Value(array, False))
+
     def _apply(self, equation: Any, inputs: list[Value]) -> list[Value]:
         name, params, arrays = equation.primitive.name, equation.params, [value.array for value in inputs]
 
-        def bind(*operands: Any) -> list[Array]:
-            outputs = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(params))
-            return outputs if equation.primitive.multiple_results else [outputs]
-
         if not any(value.batched for value in inputs):
-            return [Value(output, False) for output in bind(*arrays)]
-        if name == "jit" and params["name"] == "any_replicate":
+            return [Value(output, False) for output in bind(equation, *arrays)]
+        if is_any_replicate(equation):
             return [Value(any_replicate(jnp.any(arrays[0])), False)]
         if name == "jit":
-            return self.run(params["jaxpr"], inputs)
+            return self._walk(params["jaxpr"], inputs)
         if faster := self._rewritten(equation, inputs):
             shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
-            return self.run(jax.make_jaxpr(faster)(*shapes), inputs)
+            return self._walk(jax.make_jaxpr(faster)(*shapes), inputs)
 
-        if name == "scan" and not equation.effects and len(params["jaxpr"].jaxpr.outvars) == len(equation.outvars):
+        if name == "scan":
             return self._scan(equation, inputs)
-        if name == "cond" and not inputs[0].batched:
+        if name == "cond" and not inputs[0].batched and "branches_platforms" not in params:
             outputs = lax.switch(
                 arrays[0], [self._branch(branch, inputs[1:]) for branch in params["branches"]], *arrays[1:]
             )
-        elif self.axis == -1 and (output := self._keeping_last(equation, inputs, bind)) is not None:
+        elif self.axis == -1 and (output := self._keeping_last(equation, inputs)) is not None:
             outputs = [output]
         else:
             axes = [self.axis if value.batched else None for value in inputs]
-            outputs = jax.vmap(bind, in_axes=axes, out_axes=self.axis)(*arrays)
+            outputs = jax.vmap(functools.partial(bind, equation), in_axes=axes, out_axes=self.axis)(*arrays)
         return [Value(output, True) for output in outputs]
 
     def _rewritten(self, equation: Any, inputs: list[Value]) -> Callable[..., Array] | None:
@@ -102,20 +107,15 @@ class Interpreter(NamedTuple):
     def _branch(self, program: Any, inputs: list[Value]) -> Callable[..., list[Array]]:
         def run(*arrays: Array) -> list[Array]:
             arguments = [Value(array, value.batched) for array, value in zip(arrays, inputs, strict=True)]
-            return list(map(self.spread, self.run(program, arguments)))
+            return list(map(self.spread, self._walk(program, arguments)))
 
         return run
 
     def _scan(self, equation: Any, inputs: list[Value]) -> list[Value]:
         """A simulator's time loop, so that what is inside it gains too."""
         params, body = equation.params, equation.params["jaxpr"]
-        # JAX versions describe the operands differently, but only the scanned ones lose an axis inside.
-        outer, inner = (equation.invars, equation.outvars), (body.jaxpr.invars, body.jaxpr.outvars)
-        unscanned, carries = (
-            sum(a.aval.ndim == b.aval.ndim for a, b in zip(*pair, strict=True))
-            for pair in zip(outer, inner, strict=True)
-        )
-        carried = slice(unscanned - carries, unscanned)
+        carried = carried_operands(equation)
+        unscanned, carries = carried.stop, carried.stop - carried.start
         marks = loop_dependence(body.jaxpr, [value.batched for value in inputs], carried)
         arrays = [self.spread(value) if mark else value.array for value, mark in zip(inputs, marks, strict=True)]
 
@@ -123,7 +123,7 @@ class Interpreter(NamedTuple):
             return jnp.swapaxes(array, 0, 1) if batched and self.axis == 0 else array
 
         def advance(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
-            outputs = self.run(body, list(map(Value, [*arrays[: carried.start], *carry, *slices], marks)))
+            outputs = self._walk(body, list(map(Value, [*arrays[: carried.start], *carry, *slices], marks)))
             pairs = zip(outputs, marks[carried], strict=False)
             return [self.spread(v) if mark else v.array for v, mark in pairs], list(map(self.spread, outputs[carries:]))
 
@@ -132,12 +132,12 @@ class Interpreter(NamedTuple):
         carry, stacked = lax.scan(advance, arrays[carried], scanned, **options)
         return [*map(Value, carry, marks[carried]), *(Value(swap(array), True) for array in stacked)]
 
-    def _keeping_last(self, equation: Any, inputs: list[Value], bind: Callable[..., list[Array]]) -> Array | None:
+    def _keeping_last(self, equation: Any, inputs: list[Value]) -> Array | None:
         """The operations for which `vmap` would move the replicates to the front."""
         name, params, first = equation.primitive.name, equation.params, inputs[0].array
         shape: Any = equation.outvars[0].aval.shape if equation.outvars else ()
         if name in _ELEMENTWISE:
-            return bind(*(self.spread(value, shape) for value in inputs))[0]
+            return bind(equation, *(self.spread(value, shape) for value in inputs))[0]
         if name == "broadcast_in_dim":
             return lax.broadcast_in_dim(first, (*shape, self.size), (*params["broadcast_dimensions"], len(shape)))
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -145,10 +145,10 @@ class Interpreter(NamedTuple):
         if name == "transpose":
             return lax.transpose(first, (*params["permutation"], len(shape)))
         if name in ("concatenate", "stack"):
-            return bind(*map(self.spread, inputs))[0]
+            return bind(equation, *map(self.spread, inputs))[0]
         # A key hides its words on a last axis of its own. Moving them one by one lets XLA cancel the two moves.
         if name == "random_wrap":
-            return bind(jnp.stack([first[..., word, :] for word in range(first.shape[-2])], axis=-1))[0]
+            return bind(equation, jnp.stack([first[..., word, :] for word in range(first.shape[-2])], axis=-1))[0]
         if name == "random_unwrap":
-            return jnp.stack([bind(first)[0][..., word] for word in range(shape[-1])], axis=-2)
+            return jnp.stack([bind(equation, first)[0][..., word] for word in range(shape[-1])], axis=-2)
         return None

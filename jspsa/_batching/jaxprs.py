@@ -1,10 +1,58 @@
-"""Reading a traced program: what depends on what."""
+"""Reading a traced program: walking it, and finding what depends on what."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
+import jax
 from jax.extend.core import Literal, jaxprs_in_params
+
+from jspsa._core.types import Array
+
+V = TypeVar("V")
+
+
+def walk(
+    program: Any, arguments: Sequence[V], apply: Callable[[Any, list[V]], Sequence[V]], constant: Callable[[Any], V]
+) -> list[V]:
+    """Run a jaxpr on values of any kind. `apply(equation, inputs)` gives outputs, and `constant` wraps an array."""
+    jaxpr = getattr(program, "jaxpr", program)
+    values = dict(zip(jaxpr.invars, arguments, strict=True))
+    values.update(zip(jaxpr.constvars, map(constant, getattr(program, "consts", ())), strict=True))
+
+    def read(atom: Any) -> V:
+        return constant(atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        with equation.ctx.manager:
+            values.update(zip(equation.outvars, apply(equation, list(map(read, equation.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def bind(equation: Any, *operands: Any, **changes: Any) -> list[Array]:
+    """The outputs of the equation's operation on other operands, and with `changes` to its parameters."""
+    primitive = equation.primitive
+    outputs = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def carried_operands(scan: Any) -> slice:
+    """Which operands of a `scan` equation it carries. Constants come before them, and what is scanned after."""
+    body = scan.params["jaxpr"].jaxpr
+    # JAX versions describe the operands differently, but only the scanned ones lose an axis inside.
+    unscanned, carries = (
+        sum(getattr(a.aval, "shape", ()) == getattr(b.aval, "shape", ()) for a, b in zip(*pair, strict=True))
+        for pair in ((scan.invars, body.invars), (scan.outvars, body.outvars))
+    )
+    return slice(unscanned - carries, unscanned)
+
+
+def nested(equation: Any) -> Iterator[Any]:
+    """The equation, and all that are inside it."""
+    yield equation
+    for jaxpr in jaxprs_in_params(equation.params):
+        for inner in jaxpr.eqns:
+            yield from nested(inner)
 
 
 def dependence(jaxpr: Any, inputs: Sequence[bool], visit: Callable[[Any], None] = lambda equation: None) -> list[bool]:
@@ -16,7 +64,8 @@ def dependence(jaxpr: Any, inputs: Sequence[bool], visit: Callable[[Any], None] 
 
     for equation in jaxpr.eqns:
         flags = list(map(is_marked, equation.invars))
-        if not any(flags):
+        # Whatever a reference starts from, a marked value may be written to it later.
+        if not any(flags) and not any(isinstance(v.aval, jax.ref.AbstractRef) for v in equation.outvars):
             continue
         if equation.primitive.name == "jit":
             outputs = dependence(equation.params["jaxpr"].jaxpr, flags, visit)
@@ -37,15 +86,14 @@ def loop_dependence(jaxpr: Any, inputs: Sequence[bool], carried: slice) -> list[
         marks[carried] = wider
 
 
+def dependent_equations(jaxpr: Any, inputs: Sequence[bool]) -> list[Any]:
+    """Every equation, at any depth, that may depend on the marked inputs."""
+    found: list[Any] = []
+    dependence(jaxpr, inputs, lambda equation: found.extend(nested(equation)))
+    return found
+
+
 def widest_value(jaxpr: Any, inputs: Sequence[bool]) -> int:
     """The most elements in any value that may depend on the marked inputs."""
-    sizes = [1]
-
-    def note(equation: Any) -> None:
-        sizes.extend(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
-        for inner in jaxprs_in_params(equation.params):
-            for nested in inner.eqns:
-                note(nested)
-
-    dependence(jaxpr, inputs, note)
-    return max(sizes)
+    outputs = [variable for equation in dependent_equations(jaxpr, inputs) for variable in equation.outvars]
+    return max([1, *(math.prod(getattr(variable.aval, "shape", ())) for variable in outputs)])
