@@ -1,6 +1,10 @@
 """Any method as an optimizer for Qiskit's variational algorithms. It needs the extra `jspsa[qiskit]`."""
 
+import dataclasses
+import functools
 import inspect
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +13,9 @@ from jspsa._core import checks
 from jspsa._core.types import Loss, Method
 from jspsa._drivers.arguments import checked_method
 from jspsa._drivers.minimize import minimize
+from jspsa._drivers.supervise import Progress
 from jspsa._interop.blackbox import BlackBox, blackbox
-from jspsa._interop.vectors import as_scalar, minimize_vector
+from jspsa._interop.vectors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector, refuse_beside
 
 try:
     from qiskit_algorithms import optimizers
@@ -21,25 +26,34 @@ except ModuleNotFoundError as error:
 
 __all__ = ["Optimizer", "fidelity"]
 
-_OPTIONS = frozenset(inspect.signature(minimize).parameters) - {"loss", "x0", "method", "key", "extras", "devices"}
+_OPTIONS = {*inspect.signature(minimize).parameters, *DEFAULT_METHOD_OPTIONS}
+_OPTIONS -= {"loss", "x0", "method", "key", "extras", "devices"}
 
-# Qiskit's eigensolvers all give an energy that takes a stack of points, but they tell only their own SPSA so.
-_EIGENSOLVERS = ("qiskit_algorithms.minimum_eigensolvers.", "qiskit_algorithms.eigensolvers.")
+# The modules whose energy is known to be right for a stack of points. They tell only Qiskit's own SPSA so.
+_TAKE_STACKS = ("qiskit_algorithms.minimum_eigensolvers.vqe", "qiskit_algorithms.minimum_eigensolvers.sampling_vqe")
+# It takes one too, but reports the lowest point's energy less the first point's penalty.
+_VQD = "qiskit_algorithms.eigensolvers.vqd"
 
 
 class Optimizer(optimizers.Optimizer):
     """An optimizer for `VQE`, `QAOA` and the other algorithms of `qiskit_algorithms`.
 
-    In an eigensolver, all points of a step that do not depend on one another go out as one job. Bounds are kept, and
-    `jac` is not used. After a run, `result` holds the whole `jspsa.Result`, with its `message` and `fun_stderr`.
+    In `VQE`, `SamplingVQE` and `QAOA`, all points of a step that do not depend on one another go out as one job.
+    Bounds are kept, a start outside them is moved in with a warning, and `jac` is not used.
+
+    Attributes:
+        result: After a run, the whole `jspsa.Result`, with its `message` and `fun_stderr`.
+        callback: Called after each step with `x` and the mean of the step's measurements. `VQC` and Qiskit's other
+            trainable models put theirs here. One of five arguments gets those of Qiskit's SPSA.
 
     Args:
         method: Any method that measures the loss. The default is `auto`.
         key: A JAX key or an int, for the perturbations.
-        max_evals_grouped: The most points for one call of the function, which gets them stacked. By default an
-            eigensolver's energy gets a whole batch, and any other function one point at a time.
-        **options: Those of `jspsa.minimize`, such as `max_evals`, `steps`, `callback` and `checkpoint`. If neither they
-            nor the method name a budget, it is 200 measurements for each parameter, and at least 1,000.
+        max_evals_grouped: The most points for one call of the function, which gets them stacked. By default the
+            energy of those three gets a whole batch, and any other function one point at a time. `VQD` always does.
+        **options: Those of `jspsa.minimize`, such as `max_evals`, `steps`, `callback` and `checkpoint`, and with no
+            method, `auto`'s `workers`, `paired` and `explore`. If neither they nor the method name a budget, it is
+            200 measurements for each parameter, and at least 1,000.
 
     Examples:
         >>> import jspsa
@@ -60,6 +74,7 @@ class Optimizer(optimizers.Optimizer):
         self.method = None if method is None else checked_method(method)
         self.key = key
         self.result: Any = None
+        self.callback: Callable[..., Any] | None = None
         self.set_max_evals_grouped(max_evals_grouped)
         self.set_options(**options)
 
@@ -70,6 +85,7 @@ class Optimizer(optimizers.Optimizer):
                 f"`{unknown[0]}` is not an option. Gains belong to the method, and Qiskit's `maxiter` is `steps`. "
                 f"The options are {', '.join(sorted(_OPTIONS))}."
             )
+        refuse_beside(self.method, options)
         super().set_options(**options)
 
     def set_max_evals_grouped(self, limit: int | None) -> None:
@@ -88,30 +104,51 @@ class Optimizer(optimizers.Optimizer):
 
     def minimize(self, fun: Loss, x0: Any, jac: Any = None, bounds: Any = None) -> optimizers.OptimizerResult:
         """Minimize `fun` from `x0`, within `bounds`: a (low, high) pair for each parameter, with None for no bound."""
-        group = self._max_evals_grouped
-        if group is None and not (getattr(fun, "__module__", None) or "").startswith(_EIGENSOLVERS):
-            group = 1
-        loss = fun if isinstance(fun, BlackBox) else _ONE_POINT if group == 1 else _IN_GROUPS
-        extras = {} if loss is fun else {"qiskit_fun": fun, "qiskit_group": group}
-        self.result = found = minimize_vector(
-            loss, x0, self.method, bounds, key=self.key, extras=extras, **self._options
-        )
+        options = dict(self._options)
+        if self.callback is not None:
+            options["callback"] = _watcher(self.callback, options.get("callback"), x0)
+        if not isinstance(fun, BlackBox):
+            group = _group(fun, self._max_evals_grouped)
+            options["extras"] = {"qiskit_fun": fun, "qiskit_group": group}
+            fun = blackbox(_call) if group == 1 else blackbox(_call, batched=True, max_batch=group)
+        self.result = found = minimize_vector(fun, x0, self.method, bounds, key=self.key, **options)
         result = optimizers.OptimizerResult()
         result.x, result.fun, result.nfev, result.nit = found.x, float(found.fun), int(found.nfev), int(found.nit)
         return result
 
 
-def _one_point(x: np.ndarray, qiskit_fun: Loss) -> Any:
-    return as_scalar(qiskit_fun(x))
+def _group(fun: Loss, asked: int | None) -> int | None:
+    """The most points for one call of `fun`, or None for any number."""
+    module = getattr(fun, "__module__", None)
+    if module == _VQD and asked not in (None, 1):
+        message = "VQD reports a wrong eigenvalue when it is given several points, so `max_evals_grouped` is not used."
+        warnings.warn(message, stacklevel=3)
+        return 1
+    return asked or (None if module in _TAKE_STACKS else 1)
 
 
-def _in_groups(points: np.ndarray, qiskit_fun: Loss, qiskit_group: int | None) -> np.ndarray:
-    size = qiskit_group or len(points)
-    return np.concatenate([np.ravel(qiskit_fun(points[i : i + size])) for i in range(0, len(points), size)])
+def _call(x: np.ndarray, qiskit_fun: Loss, qiskit_group: int | None) -> Any:
+    value = qiskit_fun(x)
+    return as_scalar(value) if qiskit_group == 1 else np.ravel(value)
 
 
-# The function comes as an extra, so that a new Hamiltonian compiles nothing.
-_ONE_POINT, _IN_GROUPS = blackbox(_one_point), blackbox(_in_groups, batched=True)
+def _watcher(theirs: Callable[..., Any], own: Callable[[Progress], Any] | None, x0: Any) -> Callable[[Progress], Any]:
+    """A callback for `minimize` that also calls one of Qiskit's, in the form that it takes."""
+    last = np.array(x0, np.float64)
+    try:
+        inspect.signature(theirs).bind("x", "value")
+        takes_two = True
+    except (TypeError, ValueError) as error:  # some built-in functions have no signature
+        takes_two = isinstance(error, ValueError)
+
+    def watch(seen: Progress) -> Any:
+        nonlocal last
+        length, last = float(np.linalg.norm(seen.x - last)), np.array(seen.x)
+        x, value = np.array(seen.x), float(seen.measured)
+        theirs(*((x, value) if takes_two else (int(seen.nfev), x, value, length, length > 0)))
+        return own is not None and own(seen)
+
+    return watch
 
 
 def fidelity(circuit: Any, sampler: Any, **options: Any) -> Loss:
@@ -130,4 +167,24 @@ def fidelity(circuit: Any, sampler: Any, **options: Any) -> Loss:
         >>> overlap([[0.0], [0.0]], [[0.0], [3.14159]]).tolist()
         [1.0, 0.0]
     """
-    return blackbox(optimizers.QNSPSA.get_fidelity(circuit, sampler, **options), batched=True)
+    optimizers.QNSPSA.get_fidelity(circuit, sampler, **options)  # bad arguments are refused now
+    return blackbox(_Overlap(circuit, sampler, options), batched=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Overlap:
+    """Qiskit's fidelity, which is a local function, in a form that can be pickled."""
+
+    circuit: Any
+    sampler: Any
+    options: dict[str, Any]
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._function(x, y)
+
+    @functools.cached_property
+    def _function(self) -> Loss:
+        return optimizers.QNSPSA.get_fidelity(self.circuit, self.sampler, **self.options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Overlap, (self.circuit, self.sampler, self.options)

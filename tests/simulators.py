@@ -4,6 +4,7 @@ import contextlib
 import os
 import random
 import signal
+import time
 import uuid
 
 import numpy as np
@@ -47,3 +48,38 @@ def leave_a_mark(x, folder):
     """It takes no seed, so two calls at one point look the same."""
     (folder / uuid.uuid4().hex).touch()
     return np.sum(x**2)
+
+
+def note(folder, seed):
+    """Leave a mark of this call, and return its rank among the calls that have left one, from 0."""
+    rank = 0
+    while True:
+        with contextlib.suppress(FileExistsError), (folder / str(rank)).open("x") as file:
+            file.write(str(seed))
+            return rank
+        rank += 1
+
+
+def first_hangs(x, seed, folder):
+    time.sleep(3 if note(folder, seed) == 0 else 0.15)
+    return np.sum(x**2)
+
+
+def second_raises(x, seed, folder):
+    if note(folder, seed) == 1:
+        raise OverflowError
+    time.sleep(0.5)
+    return np.sum(x**2)
+
+
+def deadly(x, seed, fatal):
+    """Kill the process, every time, for the seed `fatal`."""
+    if seed == fatal:
+        os.kill(os.getpid(), signal.SIGKILL)
+    time.sleep(0.02)
+    return np.sum(x**2)
+
+
+def distance(x, goal, more=None):
+    assert isinstance(goal, np.ndarray) and (more is None or more["weights"][0].tolist() == goal.tolist())
+    return np.sum((x - goal) ** 2)

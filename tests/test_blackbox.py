@@ -1,21 +1,27 @@
 """Python losses, and `AskTell`."""
 
 import collections
+import copy
 import functools
+import pickle
+import sys
 import threading
 import time
 import traceback
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jspsa
 from jspsa import Status, estimators
+from jspsa._core.calls import wait_for
+from jspsa._core.host_function import read_values
 
 SPSA = jspsa.spsa(a=0.3, c=0.5, A=10)
 WIDE = jspsa.spsa(a=0.3, c=0.5, estimator=estimators.parallel(2))
@@ -194,6 +200,133 @@ def test_retries_a_timeout_and_caught_exceptions(threads, pool):
     assert (hanging.failures, hanging.nfev) == (1, 41)
 
 
+def start(function, size, told, **options):
+    """The calls at the points 0, 1, ..., as a driver starts them. `told` gets (index, value, cause) for each."""
+
+    def tell(index, values, cause=None):
+        indices = np.atleast_1d(np.arange(size)[index])
+        told.extend((i, value, cause) for i, value in zip(indices, np.broadcast_to(values, len(indices)), strict=True))
+
+    keys = np.zeros((size, 2), np.uint32)
+    return jspsa.blackbox(function, **options).start((np.arange(float(size)),), keys, {}, tell, read_values)
+
+
+@pytest.mark.parametrize("gap", [np.ma.masked, np.ma.masked_all(()), np.ma.masked_less([1], 2).mean(), pd.NA])
+def test_a_missing_value_is_a_failed_measurement(gap):
+    sometimes = lambda absent: lambda x, seed: absent if seed % 5 == 0 else simulate(x, seed)
+    found = solve(sometimes(gap))
+    assert found.failures > 0
+    np.testing.assert_equal(vars(found), vars(solve(sometimes(np.nan))))
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.ma.masked_equal([4, 0, 6], 0),
+        [4, np.ma.masked, 6.0],
+        (4, pd.NA, 6),
+        np.array([4, pd.NA, 6]),
+        pd.array([4, None, 6], "Int64"),
+        pd.Series([4, None, 6], dtype="Float64"),
+    ],
+)
+def test_so_is_a_missing_entry_of_a_batch(values):
+    wait_for([start(lambda x: values, 3, told := [], batched=True)])
+    np.testing.assert_equal([value for _, value, _ in told], [4, np.nan, 6])
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_max_batch_splits_a_batch_and_a_failure_takes_only_its_part(threads, pool):
+    sizes, options = [], {"batched": True, "max_batch": 3, "executor": pool if threads else None}
+    found = solve(lambda x, seed: sizes.append(len(x)) or list(map(simulate, x, seed)), WIDE, 2, **options)
+    assert sorted(sizes) == [1, 1, 1, 3, 3]
+    chex.assert_trees_all_equal(found, solve(simulate, WIDE, 2))
+    wait_for([start(lambda x: {0: x, 6: x}[x[0]], 7, told := [], catch=KeyError, **options)])
+    np.testing.assert_equal([value for _, value, _ in sorted(told)], [0, 1, 2, np.nan, np.nan, np.nan, 6])
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_a_failure_is_reported_with_its_cause(threads, pool):
+    release = threading.Event()
+    function = lambda x: [lambda: release.wait(60), lambda: int("one"), lambda: np.nan][int(x)]()
+    wait_for([start(function, 3, told := [], timeout=0.3, catch=ValueError, executor=pool if threads else None)])
+    release.set()
+    causes = [cause for _, _, cause in sorted(told)]
+    assert causes == ["timed out after 0.3 s", "raised ValueError: invalid literal for int() with base 10: 'one'", None]
+
+
+def test_a_queued_call_has_no_clock_and_a_busy_executor_does_not_hide_a_late_one():
+    with ThreadPoolExecutor(1) as one:
+        wait_for([start(lambda x: time.sleep(1.0 * (x == 0)) or x, 3, told := [], timeout=0.3, executor=one)])
+    assert [(index, cause is None) for index, _, cause in told] == [(0, False), (1, True), (2, True)]
+    with ThreadPoolExecutor(2) as two:
+        wait_for([start(lambda x: time.sleep(0.05 if x else 0.8) or x, 20, told := [], timeout=0.3, executor=two)])
+    assert [index for index, _, cause in told if cause] == [0]
+
+
+def test_calls_do_not_wait_for_ever_on_workers_that_all_hang(monkeypatch):
+    monkeypatch.setattr("jspsa._interop.workers._PATIENCE", 0.2)
+    release = threading.Event()
+    with ThreadPoolExecutor(1) as one:
+        wait_for([start(lambda x: release.wait(60), 2, told := [], timeout=0.1, executor=one)])
+        release.set()
+    assert "no worker free" in told[1][2]
+
+
+def test_every_batch_of_a_stage_reports_as_its_values_arrive_and_outlives_an_error_in_another(pool):
+    told, begun = [], threading.Barrier(3, timeout=60)
+
+    def failing(x):
+        begun.wait()
+        while not told:  # the other batch's first value, while this one is still out
+            time.sleep(0.01)
+        raise Crash
+
+    def working(x):
+        begun.wait()
+        return time.sleep(0.3 * x) or x
+
+    with pytest.raises(Crash):
+        wait_for([start(failing, 1, [], executor=pool), start(working, 2, told, executor=pool)])
+    assert told == [(0, 0.0, None), (1, 1.0, None)]
+
+
+@pytest.mark.parametrize(("fault", "error"), [(lambda: None, TypeError), (sys.exit, SystemExit)])
+def test_calls_that_have_begun_outlive_a_bad_value_or_an_exit(fault, error, pool):
+    begun = threading.Barrier(3, timeout=60)
+    function = lambda x: (begun.wait(), time.sleep(0.1 * x), x)[2] if x else (begun.wait(), fault())[1]
+    with pytest.raises(error):
+        wait_for([start(function, 3, told := [], executor=pool)])
+    assert sorted(told) == [(1, 1.0, None), (2, 2.0, None)]
+
+
+def test_ctrl_c_keeps_the_values_that_have_arrived():
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    with ThreadPoolExecutor(1) as one:
+        arrived = start(float, 3, told := [], executor=one)
+    with pytest.raises(KeyboardInterrupt):
+        wait_for([start(interrupted, 1, []), arrived])
+    assert [value for _, value, _ in told] == [0, 1, 2]
+
+
+def test_a_broken_executor_is_never_a_failed_measurement():
+    broken = ThreadPoolExecutor(1, initializer=crashing(at=1), initargs=(0, 0))
+    with broken, pytest.raises(BrokenExecutor, match="new one") as caught:
+        solve(simulate, executor=broken, catch=Exception, retries=3)
+    assert caught.value.partial_result.failures == 0
+
+
+def test_a_black_box_can_be_pickled_and_copied(pool):
+    box = jspsa.blackbox(np.sum, executor=pool, retries=2, catch=OSError)
+    with pytest.warns(UserWarning, match="`executor` cannot be pickled"):
+        assert pickle.loads(pickle.dumps(box)) == jspsa.blackbox(np.sum, retries=2, catch=OSError)
+    assert copy.deepcopy(box) == box
+    batched = jspsa.blackbox(np.sum, batched=True, max_batch=2)
+    assert pickle.loads(pickle.dumps(batched)) == batched
+
+
 @pytest.mark.parametrize(
     ("call", "words"),
     [
@@ -206,6 +339,9 @@ def test_retries_a_timeout_and_caught_exceptions(threads, pool):
         (lambda: jspsa.blackbox(np.sum, executor=4), "`executor` must"),
         (lambda: jspsa.blackbox(np.sum, catch=True), "`catch` must"),
         (lambda: jspsa.blackbox(np.sum, timeout=0), "`timeout` must"),
+        (lambda: jspsa.blackbox(np.sum, batched="False"), "`batched` must"),
+        (lambda: jspsa.blackbox(np.sum, max_batch=4), "`batched=True`"),
+        (lambda: jspsa.blackbox(np.sum, batched=True, max_batch=0), "`max_batch` must"),
         (lambda: jax.jit(lambda: solve(np.sum))(), "under `jit`"),
         (lambda: jspsa.AskTell(START, optax.sgd(0.1), key=0, steps=1), "never measures"),
     ],

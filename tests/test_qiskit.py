@@ -1,5 +1,6 @@
 """`jspsa.qiskit`, in the algorithms of the real package."""
 
+import pickle
 import subprocess
 import sys
 
@@ -9,7 +10,9 @@ from qiskit.circuit.library import real_amplitudes
 from qiskit.primitives import BackendEstimatorV2, StatevectorEstimator, StatevectorSampler
 from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_algorithms import VQE, SamplingVQE, optimizers
+from qiskit_algorithms import QAOA, VQD, VQE, SamplingVQE, optimizers
+from qiskit_algorithms.state_fidelities import ComputeUncompute
+from scipy.optimize import OptimizeWarning
 
 import jspsa
 from jspsa.qiskit import Optimizer
@@ -90,6 +93,60 @@ def test_sampling_vqe_sends_a_batch_as_one_job():
     assert len(sampler.jobs) == 20 + 1 + 1  # the steps, `fun`, and the solver's own sample of the final state
 
 
+def vqd(optimizer, estimator=None):
+    fidelity = ComputeUncompute(StatevectorSampler(seed=np.random.default_rng(0)))
+    solver = VQD(
+        estimator or StatevectorEstimator(), fidelity, ANSATZ, optimizer, betas=[1.0, 1.0], initial_point=START
+    )
+    return solver.compute_eigenvalues(H2)
+
+
+def test_vqd_reports_the_energy_of_its_own_point():
+    estimator = CountingEstimator()
+    found = vqd(Optimizer(SPSA, steps=5, final_evals=0), estimator)
+    np.testing.assert_allclose(found.eigenvalues, list(map(energy, found.optimal_points)))
+    with pytest.warns(UserWarning, match="`max_evals_grouped` is not used"):
+        vqd(Optimizer(SPSA, steps=1, max_evals_grouped=2), estimator)
+    assert set(estimator.jobs) == {1}
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The class .*qiskit:DeprecationWarning", "ignore::scipy.sparse.SparseEfficiencyWarning"
+)
+def test_qaoa_may_start_outside_its_own_bounds():
+    solver = QAOA(CountingSampler(), Optimizer(SPSA, steps=2), reps=2, initial_point=np.full(4, 7.0))
+    with pytest.warns(OptimizeWarning, match="not within the bounds"):
+        found = solver.compute_minimum_eigenvalue(SparsePauliOp("ZZ"))
+    assert found.optimal_point[:2].max() <= 2 * np.pi
+
+
+def test_a_trainable_model_can_set_its_callback():
+    own, short, long = [], [], []
+    optimizer = Optimizer(SPSA, steps=3, callback=own.append)
+    assert hasattr(optimizer, "callback")  # VQC sets only an attribute that is there, and sets None if it has none
+    for optimizer.callback in (
+        lambda x, y: short.append((x, y)),
+        lambda n, x, y, size, ok: long.append((n, size)),
+        None,
+    ):
+        optimizer.minimize(fun=energy, x0=START, jac=np.zeros_like)
+    assert len(own) == 9
+    np.testing.assert_equal(short, [(seen.x, seen.measured) for seen in own[:3]])
+    lengths = np.linalg.norm(np.diff([START, *(x for x, _ in short)], axis=0), axis=1)
+    np.testing.assert_allclose(long, np.column_stack([[2, 4, 6], lengths]))
+
+
+def test_it_can_be_pickled_before_and_after_a_run():
+    optimizer = Optimizer(SPSA, key=3, steps=5)
+    sent = pickle.loads(pickle.dumps(optimizer))
+    assert sent.minimize(energy, START).fun == optimizer.minimize(energy, START).fun
+    assert pickle.loads(pickle.dumps(optimizer)).result.fun == optimizer.result.fun
+    fidelity = jspsa.qiskit.fidelity(ANSATZ, StatevectorSampler())
+    assert fidelity(START, START) == 1
+    natural = pickle.loads(pickle.dumps(Optimizer(jspsa.qnspsa(0.5, 0.3, fidelity))))
+    assert natural.method.recipe.args[2](START, START) == 1
+
+
 def test_any_other_function_gets_one_point_at_a_time():
     # With two parameters, a stack of two points would give this function two values, and no error.
     found = Optimizer(jspsa.spsa(a=0.2, c=0.2), steps=200).minimize(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [0, 1])
@@ -133,6 +190,7 @@ def test_qnspsa_sends_one_job_to_each_primitive_in_a_step():
     [
         ({"maxiter": 100}, TypeError, "`maxiter` is `steps`"),
         ({"method": 100}, TypeError, "`method`"),
+        ({"method": SPSA, "paired": True}, ValueError, "`paired` is an option of the default method"),
         ({"max_evals_grouped": 0}, ValueError, "`max_evals_grouped`"),
     ],
 )

@@ -175,6 +175,28 @@ def test_it_serves_as_the_local_search_of_basinhopping():
     np.testing.assert_allclose(found.x, CENTRE, atol=0.01)
 
 
+def test_a_start_outside_the_bounds_is_moved_in_with_a_warning():
+    bounds = [(0.5, 1.5), (-3, None)]
+    with pytest.warns(optimize.OptimizeWarning, match="not within the bounds") as caught:
+        found = solve(x0=[9, -9], bounds=bounds)
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal(found.x, solve(x0=[1.5, -3], bounds=bounds).x)
+    local = {"method": jspsa.scipy_method(SPSA), "bounds": bounds, "options": {"maxiter": 100}}
+    with pytest.warns(optimize.OptimizeWarning):
+        found = optimize.basinhopping(bowl, CENTRE, niter=4, stepsize=3, minimizer_kwargs=local, rng=0)
+    np.testing.assert_allclose(found.x, CENTRE, atol=0.01)
+
+
+@pytest.mark.parametrize("gap", [np.ma.masked, np.ma.masked_all(1), [np.ma.masked]])
+def test_a_masked_value_is_a_failed_measurement(gap):
+    assert solve(lambda x: gap, options={"maxiter": 3}).failures == 7
+
+
+def test_it_can_be_pickled():
+    sent = pickle.loads(pickle.dumps(jspsa.scipy_method(SPSA)))
+    assert optimize.minimize(bowl, [0, 0], method=sent, options={"maxiter": 150}).fun == solve().fun
+
+
 @pytest.mark.parametrize(
     ("keywords", "error", "words"),
     [
@@ -182,7 +204,8 @@ def test_it_serves_as_the_local_search_of_basinhopping():
         ({"constraints": optimize.LinearConstraint([[1, 1]], 0, 1)}, ValueError, "`constraints`"),
         ({"bounds": [(0, 1)] * 3}, ValueError, "`bounds`.*2 parameters"),
         ({"bounds": (0, 1)}, ValueError, "`bounds`.*pair"),
-        ({"bounds": [(1, 2)] * 2}, ValueError, "`x0` is outside the bounds"),
+        ({"bounds": [(2, 1)] * 2}, ValueError, "`lower` is above `upper`"),
+        ({"options": {"workers": 4}}, ValueError, "`workers` is an option of the default method"),
         ({"tol": -1}, ValueError, "`tol`"),
         ({"options": {"maxfev": 0}}, ValueError, "`maxfev`"),
         ({"options": {"maxiter": 1.5}}, TypeError, "`maxiter`"),

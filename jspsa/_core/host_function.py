@@ -1,6 +1,7 @@
 """Functions that JAX does not trace, and how what they return is read."""
 
 import abc
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -28,9 +29,9 @@ class HostFunction(Wrapped):
     def start(
         self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Told, read: Read
     ) -> Callable[[], None]:
-        """Send off a batch of stacked points, with the two words of each key, and return the function that waits.
+        """Send off a batch of stacked points, with the two words of each key. Give what it returns to `wait_for`.
 
-        That function calls `told` as each measurement comes in. `read(value, batch)` checks what one call returned,
+        That calls `told` as each measurement comes in. `read(value, batch)` checks what one call returned,
         for a single point if `batch` is `()`, and makes it an array.
         """
 
@@ -39,7 +40,21 @@ def read_values(value: Any, batch: tuple[int, ...]) -> np.ndarray:
     """The `Read` of a scalar loss."""
     if isinstance(value, float) and not batch:
         return np.float64(value)  # type: ignore[return-value]
+    value = without_gaps(value)
     with_aux = isinstance(value, tuple) and not batch  # NumPy's own error for `(loss, aux)` would not name the loss
     array = value if value is None or with_aux or isinstance(value, dict | str) else np.asarray(value)
     check_value(array, batch)
     return np.asarray(array, np.float64)
+
+
+def without_gaps(value: Any) -> Any:
+    """`value` with NaN for each masked entry and each pandas NA. `np.asarray` would read what a mask hides."""
+    if value is np.ma.masked or value is getattr(sys.modules.get("pandas"), "NA", np.ma.masked):
+        return np.nan
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(without_gaps, value))
+    if hasattr(value, "isna"):
+        value = np.asarray(value, object)
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return without_gaps(value.tolist()) if isinstance(value, np.ndarray) and value.dtype == object else value

@@ -1,8 +1,11 @@
 """A loss from any Python function of NumPy values."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+import pickle
+import warnings
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -10,11 +13,14 @@ import jax
 import numpy as np
 
 from jspsa._core import checks, trees
+from jspsa._core.calls import Calls
 from jspsa._core.host_function import HostFunction, Read, Told
 from jspsa._core.keys import integer_seeds
 from jspsa._core.loss import Signature
 from jspsa._core.types import Loss, Tree
-from jspsa._interop.tasks import Policy, launch
+from jspsa._interop.dask import fetch, holds_future, is_dask
+from jspsa._interop.tasks import Job, Policy, launch
+from jspsa._interop.workers import Task
 
 _SOURCES_OF_NOISE = frozenset({"seed", "rng", "key"})
 
@@ -24,6 +30,7 @@ def blackbox(
     *,
     executor: Executor | None = None,
     batched: bool = False,
+    max_batch: int | None = None,
     retries: int = 0,
     timeout: float | None = None,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
@@ -33,7 +40,8 @@ def blackbox(
     Python numbers and float64 arrays in `x0`, and all values, keep float64 precision, and the result holds NumPy
     arrays. A function that names `seed` gets an int, `rng` a NumPy generator, and `key` a JAX key. Each comes from the
     measurement's key, so the run does not depend on the order in which measurements finish.
-    NaN is a failed measurement. An exception reaches you as itself, with the result so far as `partial_result`.
+    NaN, a masked value or pandas' NA is a failed measurement. An exception reaches you as itself, with the result so
+    far as `partial_result`.
 
     Args:
         fn: `fn(x)`, with `x` structured like `x0`. It gets the driver's `extras` that it names.
@@ -41,8 +49,9 @@ def blackbox(
             of a step that do not depend on one another, across replicates too, go to it together.
         batched: Call `fn` once for all those, with the points stacked on a leading axis. It returns a value for each,
             and gets an array for `seed`, a list for `rng` and an array for `key`.
-        retries: How often to call again, with the same seed, after an exception or a timeout.
-        timeout: Seconds to wait for the next call to finish. Calls still running then count as failed. They are
+        max_batch: The most points in one such call. A larger batch is split, and its parts go out together.
+        retries: How often to call again, with the same seed, after an exception, a timeout or a worker's death.
+        timeout: Seconds that a call may run, its wait for a worker aside. A late call counts as failed. It is
             abandoned, not killed.
         catch: Exceptions that count as failed measurements, once the retries are used up.
 
@@ -66,7 +75,11 @@ def blackbox(
     caught = catch if isinstance(catch, tuple) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in caught):
         raise TypeError(f"`catch` must be an exception class or a tuple of them, such as `Exception`, not {catch!r}.")
-    return BlackBox(fn, batched, Policy(executor, checks.whole("retries", retries, 0), timeout, caught))
+    batched = checks.flag("batched", batched)
+    if max_batch is not None and not batched:
+        raise ValueError("`max_batch` caps the points in one call, so it needs `batched=True`.")
+    max_batch = None if max_batch is None else checks.whole("max_batch", max_batch)
+    return BlackBox(fn, batched, Policy(executor, checks.whole("retries", retries, 0), timeout, caught), max_batch)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +87,33 @@ class BlackBox(HostFunction):
     function: Loss
     batched: bool
     policy: Policy
+    max_batch: int | None = None
+    args: tuple[Any, ...] = ()  # SciPy's, which follow the points
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
+        return self.function(*args, *self.args, **kwargs)
+
+    def __copy__(self) -> "BlackBox":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "BlackBox":
+        function, args = copy.deepcopy((self.function, self.args), memo)
+        return dataclasses.replace(self, function=function, args=args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        policy = self.policy
+        try:
+            pickle.dumps(policy.executor)
+        except Exception:  # noqa: BLE001  (an object may refuse with any error)
+            warnings.warn(
+                "An `executor` cannot be pickled, so this copy of a `blackbox` makes its calls in turn.", stacklevel=2
+            )
+            policy = policy._replace(executor=None)
+        return BlackBox, (self.function, self.batched, policy, self.max_batch, self.args)
 
     @functools.cached_property
     def _signatures(self) -> dict[int, Signature]:
-        return {points: Signature.of(self.function, points) for points in (1, 2)}
+        return {points: Signature.of(self.function, points + len(self.args)) for points in (1, 2)}
 
     def is_seeded(self, points: int) -> bool:
         return bool(self._signatures[points].names & _SOURCES_OF_NOISE)
@@ -90,33 +123,34 @@ class BlackBox(HostFunction):
 
     def start(
         self, points: tuple[Tree, ...], keys: np.ndarray, extras: Mapping[str, Any], told: Told, read: Read
-    ) -> Callable[[], None]:
+    ) -> Calls:
         signature, size = self._signatures[len(points)], len(keys)
         sources = signature.names & _SOURCES_OF_NOISE
         if sources & extras.keys():
             raise ValueError("`extras` cannot hold `seed` or `rng`: each measurement gets its own, derived from `key`.")
         remedy = "Name its source of noise `seed` or `rng`, and pass other arguments in `extras`."
-        keywords = signature.pick({**extras, **dict.fromkeys(sources)}, remedy)
+        args, keywords = self.args, signature.pick({**extras, **dict.fromkeys(sources)}, remedy)
+        if holds_future((args, keywords)) and not is_dask(self.policy.executor):
+            args, keywords = tuple(map(fetch, args)), {name: fetch(value) for name, value in keywords.items()}
         seeds = integer_seeds(keys) if sources else keys
         leaves, structure = trees.flatten(points)
+        width = self.max_batch or size
+        parts: Sequence[Any] = range(size)
+        if self.batched:
+            parts = [slice(first, min(first + width, size)) for first in range(0, size, width)]
 
-        def task(index: int) -> Callable[[], Any]:
+        def task(index: int) -> Task:
             """A call that is built anew for each try, so that it finds its point and its generator untouched."""
-            which = slice(None) if self.batched else index
-            arguments = structure.unflatten([leaf if callable(leaf) else leaf[which].copy() for leaf in leaves])
-            noise = {name: _noise(name, seeds[which], keys[which]) for name in sources}
-            return functools.partial(self.function, *arguments, **(keywords | noise))
+            part = parts[index]
+            arguments = structure.unflatten([leaf if callable(leaf) else leaf[part].copy() for leaf in leaves])
+            noise = {name: _noise(name, seeds[part], keys[part]) for name in sources}
+            return functools.partial(self.function, *arguments, *args, **(keywords | noise))
 
         def finished(index: int, value: Any) -> None:
-            if self.batched:
-                told(slice(None), read(value, (size,)))
-            else:
-                told(index, read(value, ()))
+            part = parts[index]
+            told(part, read(value, (part.stop - part.start,) if self.batched else ()))
 
-        def failed(index: int) -> None:
-            told(slice(None) if self.batched else index, np.nan)
-
-        return launch(task, 1 if self.batched else size, self.policy, finished, failed)
+        return launch(Job(task, len(parts), finished, lambda i, cause: told(parts[i], np.nan, cause)), self.policy)
 
 
 def _noise(name: str, seeds: Any, keys: np.ndarray) -> Any:

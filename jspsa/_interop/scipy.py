@@ -14,9 +14,12 @@ from jspsa._core.types import Loss, Method
 from jspsa._drivers.arguments import checked_method
 from jspsa._drivers.supervise import Progress
 from jspsa._interop.blackbox import BlackBox, blackbox
-from jspsa._interop.vectors import as_scalar, minimize_vector
+from jspsa._interop.vectors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector
 
-_DRIVER_OPTIONS = ("scale", "integer", "gtol", "target", "patience", "final_evals", "time_limit", "checkpoint")
+_PASSED_ON = (
+    *"scale integer log gtol target patience final_evals record every time_limit checkpoint".split(),
+    *DEFAULT_METHOD_OPTIONS,
+)
 
 
 def scipy_method(method: Method | None = None) -> Callable[..., Any]:
@@ -29,10 +32,12 @@ def scipy_method(method: Method | None = None) -> Callable[..., Any]:
       parameter, and at least 1,000.
     - `seed`: an int (0 by default), a JAX key, a NumPy generator, or None for a new run each time.
     - `disp`: show a progress bar.
-    - `scale`, `integer`, `gtol`, `target`, `patience`, `final_evals`, `time_limit` and `checkpoint`, as in
-      `jspsa.minimize`.
+    - `scale`, `integer`, `log`, `gtol`, `target`, `patience`, `final_evals`, `record`, `every`, `time_limit` and
+      `checkpoint`, as in `jspsa.minimize`.
+    - `workers`, `paired` and `explore`, as in `auto`, if no method is given.
 
-    The result's `status` is a `Status`, so using up the budget is a success. It also has `fun_stderr` and `failures`.
+    A start outside the bounds is moved into them, with a warning. The result's `status` is a `Status`, so using up the
+    budget is a success. It also has `fun_stderr` and `failures`, and with `record`, `points` or `history`.
     In a callback's `intermediate_result`, `fun` is the mean of the step's measurements, which costs nothing more.
 
     Args:
@@ -74,12 +79,12 @@ def _solve(
         )
     if tol is not None:
         checks.non_negative("tol", tol)
-    chosen = {name: options.pop(name) for name in _DRIVER_OPTIONS if name in options}
+    chosen = {name: options.pop(name) for name in _PASSED_ON if name in options}
     _warn_of_unused(options)
     if seed is None or isinstance(seed, np.random.Generator):
         seed = int(np.random.default_rng(seed).integers(2**63))
     if isinstance(fun, BlackBox):
-        loss: Loss = dataclasses.replace(fun, function=_WithArgs(fun.function, args)) if args else fun
+        loss: Loss = dataclasses.replace(fun, args=args)
     else:
         loss, chosen["extras"] = _ANY_FUNCTION, {"scipy_fun": fun, "scipy_args": args}
     result = minimize_vector(
@@ -96,9 +101,9 @@ def _solve(
         **chosen,
     )
     numbers = ("success", "status", "fun", "fun_stderr", "nit", "nfev", "failures")
-    return OptimizeResult(
-        x=result.x, message=result.message, **{name: getattr(result, name).item() for name in numbers}
-    )
+    fields = {name: getattr(result, name).item() for name in numbers}
+    recorded = {name: rows for name in ("history", "points") if (rows := getattr(result, name, None))}
+    return OptimizeResult(x=result.x, message=result.message, **fields, **recorded)
 
 
 def _call(x: np.ndarray, scipy_fun: Loss, scipy_args: tuple[Any, ...]) -> Any:
@@ -106,21 +111,6 @@ def _call(x: np.ndarray, scipy_fun: Loss, scipy_args: tuple[Any, ...]) -> Any:
 
 
 _ANY_FUNCTION = blackbox(_call)  # one loss for all, so that a new `fun` compiles nothing
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _WithArgs:
-    """`function(x, *args, ...)`. It can be pickled for an executor, and still shows whether it takes a seed."""
-
-    function: Loss
-    args: tuple[Any, ...]
-
-    def __call__(self, x: np.ndarray, **noise: Any) -> Any:
-        return self.function(x, *self.args, **noise)
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.signature(functools.partial(self.function, *self.args))
 
 
 def _watcher(callback: Callable[..., Any]) -> Callable[[Progress], None]:
@@ -152,6 +142,6 @@ def _warn_of_unused(options: dict[str, Any]) -> None:
         message = f"jspsa only measures `fun`, and does not use {', '.join(derivatives)}."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     if unknown := [name for name in unused if name not in derivatives]:
-        known = ", ".join(("maxiter", "maxfev", "seed", "disp", *_DRIVER_OPTIONS))
+        known = ", ".join(("maxiter", "maxfev", "seed", "disp", *_PASSED_ON))
         message = f"Unknown solver options: {', '.join(unknown)}. The options of jspsa are {known}."
         warnings.warn(message, OptimizeWarning, stacklevel=4)

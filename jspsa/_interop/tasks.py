@@ -1,13 +1,16 @@
 """Running a batch of calls, here or on an executor, with retries and a timeout."""
 
-import concurrent.futures
+import collections
+import contextlib
 import queue
-import threading
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
+from concurrent.futures import CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
-Task = Callable[[], Any]
+from jspsa._core.calls import Calls, InTurn
+from jspsa._interop.dask import DaskWorkers, is_dask
+from jspsa._interop.processes import ProcessWorkers, is_process_pool
+from jspsa._interop.workers import RESUME, Late, Task, Workers, with_deadline
 
 
 class Policy(NamedTuple):
@@ -17,120 +20,152 @@ class Policy(NamedTuple):
     catch: tuple[type[Exception], ...]
 
 
-class _TimedOut(Exception):
-    pass
+class Job(NamedTuple):
+    """`count` calls. `task(i)` builds one, and `finished(i, value)` or `failed(i, cause)` is told how it ended."""
+
+    task: Callable[[int], Task]
+    count: int  # type: ignore[assignment]
+    finished: Callable[[int, Any], None]
+    failed: Callable[[int, str], None]
 
 
-def launch(
-    task: Callable[[int], Task],
-    count: int,
-    policy: Policy,
-    finished: Callable[[int, Any], None],
-    failed: Callable[[int], None],
-) -> Callable[[], None]:
-    """Begin `task(i)()` for each i, and return the function that waits for them and reports each as it ends."""
-    if policy.executor is not None:
-        return _Flight(task, count, policy, finished, failed).wait
+def launch(job: Job, policy: Policy) -> Calls:
+    """Hand the calls to the executor, or with none, keep them to be made in turn."""
+    executor = policy.executor
+    if executor is not None:
+        kind = DaskWorkers if is_dask(executor) else ProcessWorkers if is_process_pool(executor) else Workers
+        return _OnExecutor(job, policy, kind(executor, policy.timeout))
 
-    def in_turn() -> None:
-        for index in range(count):
-            for tries_left in range(policy.retries, -1, -1):
-                call = task(index)
-                try:
-                    value = call() if policy.timeout is None else _within(policy.timeout, call)
-                except Exception as error:
-                    if tries_left:
-                        continue
-                    if not isinstance(error, (_TimedOut, *policy.catch)):
-                        raise
-                    failed(index)
-                else:
-                    finished(index, value)
-                break
+    def make(index: int) -> None:
+        for tries_left in range(policy.retries, -1, -1):
+            task, timeout = job.task(index), policy.timeout
+            try:
+                value = task() if timeout is None else Late.check(with_deadline(timeout)(task), timeout)
+            except Exception as error:  # noqa: BLE001  (`_give_up` raises it, unless it is to be caught)
+                if not tries_left:
+                    _give_up(job, policy, index, error)
+            else:
+                return job.finished(index, value)
+        return None
 
-    return in_turn
+    return InTurn(make, job.count)
 
 
-def _within(timeout: float, call: Task) -> Any:
-    future: Future[Any] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:  # noqa: BLE001  (it is raised again in the caller's thread)
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()  # a daemon, so that a call that hangs cannot block the exit
-    if not concurrent.futures.wait([future], timeout).done:
-        raise _TimedOut
-    return future.result()
+def _give_up(job: Job, policy: Policy, index: int, error: BaseException) -> None:
+    if isinstance(error, Late):
+        job.failed(index, str(error))
+    elif isinstance(error, policy.catch):
+        words = " ".join(str(error).split())
+        job.failed(index, f"raised {type(error).__name__}{': ' if words else ''}{words[:200]}")
+    else:
+        raise error
 
 
-class _Flight:
-    """The calls of one batch on an executor."""
+class _Try(NamedTuple):
+    index: int  # type: ignore[assignment]
+    retries: int
+    alone: bool = False  # it may have killed a worker, which only a run with no other call beside it can show
 
-    def __init__(
-        self,
-        task: Callable[[int], Task],
-        count: int,
-        policy: Policy,
-        finished: Callable[[int, Any], None],
-        failed: Callable[[int], None],
-    ) -> None:
-        self._task, self._policy, self._finished, self._failed = task, policy, finished, failed
-        self._open: dict[Future[Any], tuple[int, int]] = {}  # the index, and the tries that are left
+
+class _OnExecutor(Calls):
+    def __init__(self, job: Job, policy: Policy, workers: Workers) -> None:
+        self._job, self._policy, self._workers = job, policy, workers
+        self._unsent = collections.deque(_Try(index, policy.retries) for index in range(job.count))
+        self._out: dict[Future[Any], _Try] = {}
         self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        self._error: BaseException | None = None
-        for index in range(count):
-            self._submit(index, policy.retries)
-
-    def _submit(self, index: int, tries_left: int) -> None:
-        executor: Any = self._policy.executor
-        # Dask would otherwise take two calls at one point for the same measurement.
-        options = {"pure": False} if type(executor).__module__.startswith("distributed.") else {}
-        future = executor.submit(self._task(index), **options)
-        self._open[future] = index, tries_left
-        future.add_done_callback(self._ended.put)
-
-    def wait(self) -> None:
+        self._stopped = False
+        self._refusal: BaseException | None = None
+        self._exit: SystemExit | None = None
         try:
-            while self._open:
-                try:
-                    self._settle(self._ended.get(timeout=self._policy.timeout))
-                except queue.Empty:
-                    self._abandon_the_slow()
-        finally:
-            for future in self._open:
-                future.cancel()
-        if self._error:
-            raise self._error
+            self._send()
+        except BaseException as error:  # noqa: BLE001  (`poll` raises it, so that those sent before it are not lost)
+            self._refusal = error
+
+    def poll(self, seconds: float) -> bool:
+        if self._refusal is not None:
+            error, self._refusal = self._refusal, None
+            raise error
+        self._send()
+        with contextlib.suppress(queue.Empty):
+            self._settle(self._ended.get(timeout=min(seconds, self._workers.tick)))
+        while not self._ended.empty():
+            self._settle(self._ended.get())
+        for future, late in self._workers.overdue(self._out):
+            self._lost(self._forget(future), late)
+        if self._exit is not None and not self._out:
+            raise self._exit
+        return bool(self._out or self._unsent)
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._unsent.clear()
+        for future in self._workers.withdraw(list(self._out)):
+            self._forget(future)
+
+    def abandon(self) -> None:
+        self._stopped = True
+        self._unsent.clear()
+        for future in [future for future in self._out if not future.done()]:
+            self._forget(future)
+        for future in list(self._out):
+            with contextlib.suppress(Exception, KeyboardInterrupt):  # Ctrl-C reaches a pool's processes too
+                self._settle(future)
+
+    def _send(self) -> None:
+        while self._unsent and self._workers.admits(self._unsent[0].alone):
+            attempt = self._unsent[0]
+            future = self._workers.submit(self._job.task(attempt.index), attempt.alone)
+            self._out[future] = self._unsent.popleft()
+            future.add_done_callback(self._ended.put)
+
+    def _forget(self, future: Future[Any]) -> _Try:
+        self._workers.forget(future)
+        return self._out.pop(future)
 
     def _settle(self, future: Future[Any]) -> None:
-        if future not in self._open:  # it was abandoned
+        if future not in self._out:  # it was given up
             return
-        index, tries_left = self._open.pop(future)
-        if future.cancelled():
-            self._lost(index, tries_left, concurrent.futures.CancelledError("The executor cancelled a measurement."))
-        elif (error := future.exception()) is not None:
-            self._lost(index, tries_left, error)
+        index = self._out[future].index
+        error = CancelledError("The executor cancelled a measurement.") if future.cancelled() else future.exception()
+        if error is None:
+            try:
+                self._job.finished(index, self._workers.value(future))
+            except Late as late:
+                self._lost(self._forget(future), late)
+            except Exception:
+                self._forget(future)
+                raise
+            else:
+                self._forget(future)  # only now, so that Ctrl-C cannot come between and lose the value
+        elif self._stopped:
+            self._forget(future)
         else:
-            self._finished(index, future.result())
+            self._recover(future, error)
 
-    def _abandon_the_slow(self) -> None:
-        # Calls that still wait for a worker get their own time, unless no worker is free or the executor does not tell.
-        for future in [future for future in self._open if future.running()] or list(self._open):
-            future.cancel()
-            self._lost(*self._open.pop(future), _TimedOut())
-
-    def _lost(self, index: int, tries_left: int, error: BaseException) -> None:
-        if self._error:
-            return
-        if tries_left and isinstance(error, Exception):
-            self._submit(index, tries_left - 1)
-        elif isinstance(error, (_TimedOut, *self._policy.catch)):
-            self._failed(index)
+    def _recover(self, future: Future[Any], error: BaseException) -> None:
+        """Tell a call's own failure from the executor's, which is never a failed measurement."""
+        try:
+            suspects = self._workers.diagnose(future, error, self._job.task(self._out[future].index))
+        finally:
+            attempt = self._forget(future)
+        if suspects is None:
+            self._lost(attempt, error)
+        elif future not in suspects:
+            self._unsent.append(attempt)
+        elif len(suspects) > 1:
+            self._unsent.appendleft(attempt._replace(alone=True))
         else:
-            # Calls that have begun are paid for, so they are waited for before the error is raised.
-            self._error = error
-            for future in self._open:
-                future.cancel()
+            death = type(error)("A worker process died during a call, as after a crash or for lack of memory.")
+            death.add_note(
+                f"To go on past such calls, give `blackbox` `retries` or `catch=BrokenProcessPool`. {RESUME}"
+            )
+            self._lost(attempt._replace(alone=True), death)
+
+    def _lost(self, attempt: _Try, error: BaseException) -> None:
+        if isinstance(error, SystemExit):  # `wait_for` would take it for a signal to leave at once
+            self._exit = error
+            self.stop()
+        elif not attempt.retries or not isinstance(error, Exception):
+            _give_up(self._job, self._policy, attempt.index, error)
+        elif not self._stopped:
+            self._unsent.appendleft(attempt._replace(retries=attempt.retries - 1))
