@@ -90,7 +90,7 @@ class Optimizer(optimizers.Optimizer):
 
     def set_max_evals_grouped(self, limit: int | None) -> None:
         """Change `max_evals_grouped`."""
-        super().set_max_evals_grouped(None if limit is None else checks.whole("max_evals_grouped", limit))
+        super().set_max_evals_grouped(None if limit is None else checks.whole("max_evals_grouped", limit, cap=True))
 
     @property
     def settings(self) -> dict[str, Any]:

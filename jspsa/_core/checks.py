@@ -1,13 +1,15 @@
 """Checks of arguments. Traced values pass, since `optax.inject_hyperparams` and sweeps hand numbers over as tracers."""
 
-import functools
 import operator
-import os
 from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import numpy as np
+
+from jspsa._core.memory import memory_limit
+
+_MOST = 2**31 - 1  # counts are int32
 
 
 def is_traced(*trees: Any) -> bool:
@@ -32,8 +34,11 @@ def non_negative(name: str, value: Any) -> None:
     number(name, value, "zero or a positive number", lambda x: x >= 0)
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
-    """Return `value` as a Python int of at least `least`. It may set a shape, so it cannot be traced."""
+def whole(name: str, value: Any, least: int = 1, *, cap: bool = False) -> int:
+    """Return `value` as a Python int of at least `least`. It may set a shape, so it cannot be traced.
+
+    One that is too large to count to is refused, unless it is a `cap`, which need never be reached.
+    """
     _require_static(name, value)
     if isinstance(value, float) and value.is_integer():
         value = int(value)
@@ -43,7 +48,11 @@ def whole(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.") from None
     if value < least:
         raise ValueError(f"`{name}` must be at least {least}, not {value}.")
-    return value
+    if value > _MOST and not cap:
+        raise ValueError(
+            f"`{name}` is {value:,}, but can be at most {_MOST:,}, the limit of a count. Give a smaller one."
+        )
+    return min(value, _MOST)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -68,19 +77,13 @@ def _require_static(name: str, value: Any) -> None:
         )
 
 
-@functools.cache
-def memory_limit() -> int:
-    """The most bytes that one object may take: half of the device's memory, or of the host's for a CPU."""
-    total = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if total is None:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 16 * 2**30
-    return total // 2
+def fits_in_memory(what: str, size: int, remedy: str, *, spread: bool = False) -> None:
+    """Refuse `size` bytes that cannot be held, before anything tries to.
 
-
-def fits_in_memory(what: str, size: int, remedy: str) -> None:
-    """Refuse `size` bytes that cannot be held, before anything tries to."""
-    if size > memory_limit():
+    `spread` is for copies of the parameters, which may be sharded over all devices. A trace does not show if they are.
+    """
+    if size > (limit := memory_limit(spread)):
         raise ValueError(
             f"{what} would take {size / 2**30:,.1f} GiB of memory, and the limit here is "
-            f"{memory_limit() / 2**30:,.1f} GiB. {remedy}"
+            f"{limit / 2**30:,.1f} GiB. {remedy}"
         )

@@ -78,8 +78,10 @@ def blackbox(
     batched = checks.flag("batched", batched)
     if max_batch is not None and not batched:
         raise ValueError("`max_batch` caps the points in one call, so it needs `batched=True`.")
-    max_batch = None if max_batch is None else checks.whole("max_batch", max_batch)
-    return BlackBox(fn, batched, Policy(executor, checks.whole("retries", retries, 0), timeout, caught), max_batch)
+    max_batch = None if max_batch is None else checks.whole("max_batch", max_batch, cap=True)
+    return BlackBox(
+        fn, batched, Policy(executor, checks.whole("retries", retries, 0, cap=True), timeout, caught), max_batch
+    )
 
 
 @dataclasses.dataclass(frozen=True)
