@@ -79,6 +79,14 @@ def test_kesten_shrinks_the_gain_at_reversals_only():
     np.testing.assert_allclose(path(jspsa.kesten(0.5, A=2, alpha=0.7), np.zeros(3), stream), expected, atol=1e-6)
 
 
+def test_kesten_keeps_its_gain_on_finite_differences_but_not_on_random_signs():
+    def end(estimator):
+        method = optax.chain(jspsa.estimate_gradient(0.1, estimator), jspsa.kesten(0.05))
+        return np.median(paths(method, np.zeros(3), lambda x: jnp.sum((x - 100) ** 2), 100, 8)[:, -1])
+
+    assert end(jspsa.estimators.finite_difference()) > 99.9 and end(None) < 90
+
+
 def test_smoothing_is_a_weighted_mean_of_the_finite_estimates():
     stream = np.insert(STREAM, 5, np.nan, axis=0)
     means = [np.average(STREAM[:n], axis=0, weights=0.8 ** np.arange(n)[::-1]) for n in range(1, 13)]

@@ -59,6 +59,19 @@ def test_spsa2_learns_the_hessian_and_beats_spsa_at_equal_evaluations(measuremen
     assert np.median(jax.vmap(gap)(x)) < best_of_spsa() / 10
 
 
+def test_spsa2s_weights_learn_a_hessian_of_ten_parameters_where_spalls_overshoot():
+    rng, steps = np.random.default_rng(0), 200
+    basis = np.linalg.qr(rng.normal(size=(10, 10)))[0]
+    hessian, spall = basis * np.geomspace(1, 10, 10) @ basis.T, np.zeros((32, 10, 10))
+    for k in range(steps):  # at a constant c, his weight is 1 / (k + 1)
+        first, second = rng.choice([-1.0, 1.0], (2, 32, 10))
+        sample = np.einsum("ri,rij,rj,rk,rl->rkl", first, hessian[None] - spall, second, first, second)
+        spall += (sample + sample.transpose(0, 2, 1)) / 2 / (k + 1)
+    ours = runs(jspsa.spsa2(0.0, 1.0, gamma=0), [0.0] * 10, steps, value_fn=lambda x: x @ hessian @ x / 2)[1].hessian
+    errors = np.median(np.linalg.norm(np.array([ours, spall]) - hessian, axis=(2, 3)), axis=1) / np.linalg.norm(hessian)
+    assert errors[0] < 0.4 and errors[1] > 10
+
+
 def test_spsa2_without_feedback_is_the_papers_mean():
     run = jspsa.AskTell(np.zeros(4), jspsa.spsa2(0.0, 0.5, gamma=0, feedback=False), key=0, steps=5, record="state")
     samples = []

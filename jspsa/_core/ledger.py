@@ -101,6 +101,7 @@ class Ledger:
         starved: Whether a batch did not fit in the budget, which voids the step. None if none can fail to.
         total: The sum of the `levels` finite measurements of the loss itself.
         reports: What the method said of its step; see `Objective.report`.
+        checks: For a driver to call as `check(space, x)` once it is out of the trace, and the space has values.
     """
 
     evaluate: Evaluate = evaluate
@@ -113,6 +114,7 @@ class Ledger:
     total: Any = 0.0
     levels: Any = 0
     reports: dict[str, Any] = dataclasses.field(default_factory=dict)
+    checks: list[Callable[[Any, Tree], None]] = dataclasses.field(default_factory=list)
     _trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)
 
     def measure(self, request: Request, is_level: bool) -> tuple[Array, Array]:

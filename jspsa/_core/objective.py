@@ -4,10 +4,11 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, training_loop, trees
 from jspsa._core.host_function import HostFunction
 from jspsa._core.keys import Seed
 from jspsa._core.ledger import Ledger, Request, Shortcut, as_losses
@@ -132,8 +133,9 @@ class Objective:
         if shortcut is None:
             checks.fits_in_memory(
                 f"A batch of {size:,} probes of {trees.size(self.like):,} parameters",
-                min(size, batch_size or size) * len(points) * trees.size(self.like) * 4,
+                min(size, batch_size or size) * len(points) * _nbytes(self.like),
                 "Set `batch_size`, or use a method with fewer measurements in a step, such as `spsa`.",
+                spread=True,
             )
         when = None if when is None else jnp.asarray(when)
         return self.ledger.measure(
@@ -201,6 +203,10 @@ class Objective:
         return self.measure(lambda _: params, 1, Seed.of(key))[0]
 
 
+def _nbytes(params: Tree) -> int:
+    return sum(trees.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(params))
+
+
 def unwrap(loss: Loss) -> Loss:
     """The function that a measurement calls."""
     return loss.function if isinstance(loss, Difference) else loss.model if isinstance(loss, Misfit) else loss
@@ -218,6 +224,7 @@ def bind(params: Tree, value_fn: Any = None, lower: Any = None, upper: Any = Non
             "call `update(None, state, params, value_fn=loss, key=key)`."
         )
     extras.pop("key", None)
+    training_loop.warn_of_driver_options(unwrap(value_fn), extras)
     return Objective(value_fn, params, extras, Space(make_box(lower, upper, params)))
 
 
@@ -228,11 +235,15 @@ def step_seed(key: Any, tag: str, count: Array) -> Seed:
     return Seed.of(key).fold(tag, count)
 
 
-def measuring(tag: str, init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]]) -> Method:
+def measuring(
+    tag: str, init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]], role: order.Role = order.METHOD
+) -> Method:
     """An Optax transformation from `step(updates, state, params, objective, seed)`. The state has a `count`."""
 
     def update(updates: Tree, state: Any, params: Tree = None, *, key: Any = None, **extras: Any) -> tuple[Tree, Any]:
         objective = bind(params, **extras)
-        return step(updates, state, params, objective, step_seed(key, tag, state.count))
+        with training_loop.failures_as_nan(objective.ledger):
+            return step(updates, state, params, objective, step_seed(key, tag, state.count))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    init = init if role.emits is order.Kind.GRADIENT else training_loop.taking_placeholder(init)
+    return order.block(tag, role, optax.GradientTransformationExtraArgs(init, update))

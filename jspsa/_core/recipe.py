@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 import optax
 
+from jspsa._core.schedules import GainSignature, restore_schedules, warn_of_unused_decay
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -20,7 +22,7 @@ class Recipe(NamedTuple):
 
     def arguments(self) -> dict[str, Any]:
         """Every argument by name, the defaults too."""
-        bound = inspect.signature(self.factory).bind(*self.args, **self.kwargs)
+        bound = inspect.signature(inspect.unwrap(self.factory)).bind(*self.args, **self.kwargs)
         bound.apply_defaults()
         return bound.arguments
 
@@ -43,16 +45,20 @@ class Transformation(Reproducible, optax.GradientTransformationExtraArgs):
 
 def recipe(factory: Callable[P, T]) -> Callable[P, T]:
     """Let the method or estimator that `factory` returns remember the call."""
+    signature = GainSignature.from_callable(factory)
 
     @functools.wraps(factory)
     def make(*args: P.args, **kwargs: P.kwargs) -> T:
-        made: Any = factory(*args, **kwargs)
+        keywords = restore_schedules(kwargs)
+        made: Any = factory(*args, **keywords)
+        warn_of_unused_decay(signature, args, keywords)
         made = Transformation(*made) if isinstance(made, optax.GradientTransformation) else copy.copy(made)
-        vars(made)["recipe"] = Recipe(make, args, kwargs)
+        vars(made)["recipe"] = Recipe(make, args, keywords)
         if isinstance(made, Transformation):  # `optax.chain` keeps only the functions, and a checkpoint looks there
-            vars(made.update)["recipe"] = made.recipe
+            made.update.__dict__["recipe"] = made.recipe
         return made
 
+    make.__signature__ = signature  # type: ignore[attr-defined]
     return make
 
 

@@ -2,6 +2,7 @@
 
 import optax
 
+from jspsa._core import order
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
@@ -44,9 +45,10 @@ def global_spsa(
         >>> bool((runs.x < 0).mean() > 0.6)
         True
     """
-    return optax.chain(
+    chain = optax.chain(
         measure_gradient(perturbation_gain(c, gamma), estimator, paired=paired),
         descend(step_gain(a, A, alpha)),
         inject_noise(q),
         keep_in_bounds(),
     )
+    return order.block("global_spsa", order.METHOD, chain)

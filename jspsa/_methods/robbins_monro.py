@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import magnitudes, order, trees
 from jspsa._core.gains import step_gain
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
@@ -20,9 +20,9 @@ def robbins_monro(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
 
         x ← x - a_k Y,   a_k = a / (k + 1 + A)^alpha
 
-    Y is the incoming `updates`: your own measurement of a function that rises through its root, or a stochastic
-    gradient. An entry that is not finite is left out. It needs no `value_fn` or `key`, and runs in your own loop,
-    or in a driver after `estimate_gradient`.
+    Y is the incoming `updates`: your own measurement of a function that increases through its root, or a
+    stochastic gradient. An entry that is not finite is left out. It needs no `value_fn` or `key`, and runs in your own
+    loop, or in a driver after `estimate_gradient`.
 
     Args:
         a: The step gain, or an Optax schedule to use as it is. With `alpha=1`, the best is one over the slope of Y at
@@ -40,7 +40,7 @@ def robbins_monro(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
         >>> float(x)
         5.0
     """
-    return optax.chain(_read("robbins_monro"), descend(step_gain(a, A, alpha)), keep_in_bounds())
+    return _reading("robbins_monro", descend(step_gain(a, A, alpha)))
 
 
 class KestenState(NamedTuple):
@@ -57,6 +57,9 @@ def kesten(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
     Steps that agree mean that the root is far, so the gain stays. This is Delyon and Juditsky's (1993) form for
     several parameters. It reads Y as `robbins_monro` does. Choose it when the start may be far and `a` too small.
 
+    Y must point the same way while the root is far: a stochastic gradient, a residual, or finite differences.
+    Two simultaneous perturbation estimates often point apart by chance, which counts as a reversal.
+
     Args:
         a: The step gain, or an Optax schedule, which is read at s.
         A: Damps the first steps.
@@ -64,9 +67,10 @@ def kesten(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
 
     Examples:
         >>> import jax.numpy as jnp, jspsa, optax
-        >>> method = optax.chain(jspsa.estimate_gradient(c=0.1), jspsa.kesten(a=0.05))
-        >>> round(float(jspsa.minimize(lambda x: (x[0] - 100) ** 2, [0.0], method, key=0, steps=100).x[0]))
-        100
+        >>> differences = jspsa.estimate_gradient(0.1, jspsa.estimators.finite_difference())
+        >>> method = optax.chain(differences, jspsa.kesten(a=0.05))
+        >>> jspsa.minimize(lambda x: jnp.sum((x - 100) ** 2), jnp.zeros(3), method, key=0, steps=100).x.round().tolist()
+        [100.0, 100.0, 100.0]
     """
     gain = step_gain(a, A, alpha)
 
@@ -74,17 +78,18 @@ def kesten(a: Gain, *, A: Scalar = 0, alpha: Scalar = 1.0) -> Method:
         return KestenState(jnp.zeros((), jnp.int32), trees.zeros(params))
 
     def update(updates: Tree, state: KestenState, params: Tree = None, **extras: Any) -> tuple[Tree, KestenState]:
-        turned = trees.dot(updates, state.previous) < 0
+        direction = magnitudes.reduced(updates)
+        turned = trees.dot(direction, magnitudes.reduced(state.previous)) < 0
         # A failed estimate is zero, and must not hide the reversal that follows it.
-        previous = trees.select(trees.norm(updates) > 0, trees.cast_like(updates, state.previous), state.previous)
+        previous = trees.select(trees.norm(direction) > 0, trees.cast_like(updates, state.previous), state.previous)
         return trees.scaled(-gain(state.reversals), updates), KestenState(state.reversals + turned, previous)
 
-    return optax.chain(_read("kesten"), optax.GradientTransformationExtraArgs(init, update), keep_in_bounds())
+    return _reading("kesten", optax.GradientTransformationExtraArgs(init, update))
 
 
-def _read(name: str) -> optax.GradientTransformation:
+def _reading(name: str, gain: Method) -> Method:
     def measured(updates: Tree, params: Tree) -> Tree:
         require_updates(name, updates)
         return trees.finite_or_zero(updates)
 
-    return optax.stateless(measured)
+    return order.block(name, order.GAIN, optax.chain(optax.stateless(measured), gain, keep_in_bounds()))

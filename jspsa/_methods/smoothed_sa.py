@@ -1,12 +1,12 @@
 """Stochastic approximation with function smoothing."""
 
-import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, magnitudes, order, trees
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar, Tree
+from jspsa._core.vectors import ratio
 from jspsa._transforms.bounds import keep_in_bounds
 from jspsa._transforms.gain import descend
 from jspsa._transforms.gradient import measure_gradient
@@ -44,6 +44,7 @@ def smoothed_sa(
         c: The first width. Make it about the distance between minima.
         gamma: How fast the kernel narrows. Lower it for a noisy loss.
         distribution: The kernel: "gaussian", "cauchy", or "bernoulli" for Chin's form with simultaneous perturbation.
+            Take Cauchy directions two-sided: see `estimators.random_direction`.
         samples: How many estimates to average in a step.
         sides: 2, or 1 to take each difference against one measurement at x.
         decay: The smoothing over steps, as in `smooth_gradient`.
@@ -57,7 +58,7 @@ def smoothed_sa(
     """
     checks.one_of("distribution", distribution, ("gaussian", "cauchy", "bernoulli"))
     estimator = simultaneous if distribution == "bernoulli" else random_direction
-    return optax.chain(
+    chain = optax.chain(
         measure_gradient(
             perturbation_gain(c, gamma), estimator(samples, sides, distribution=distribution), paired=paired
         ),
@@ -66,8 +67,9 @@ def smoothed_sa(
         descend(step_gain(a, A, alpha)),
         keep_in_bounds(),
     )
+    return order.block("smoothed_sa", order.METHOD, chain)
 
 
 def _unit(direction: Tree, params: Tree) -> Tree:
-    length = trees.norm(direction)
-    return trees.scaled(jnp.where(length > 0, 1 / length, 0), direction)
+    direction = magnitudes.reduced(direction)
+    return trees.scaled(ratio(1, trees.norm(direction)), direction)

@@ -2,6 +2,7 @@
 
 import optax
 
+from jspsa._core import order
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
@@ -46,8 +47,9 @@ def spsa(
         >>> bool(result.fun < 1e-4)
         True
     """
-    return optax.chain(
+    chain = optax.chain(
         measure_gradient(perturbation_gain(c, gamma), estimator, paired=paired),
         descend(step_gain(a, A, alpha)),
         keep_in_bounds(),
     )
+    return order.block("spsa", order.METHOD, chain)

@@ -1,12 +1,13 @@
 """The wrapper that reports the mean of a method's iterates."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.recipe import recipe
 from jspsa._core.space import make_box
 from jspsa._core.types import Array, Method, Tree
@@ -59,15 +60,14 @@ def average_iterates(method: optax.GradientTransformation, *, window: int | None
                 f"A window of {window:,} iterates",
                 window * trees.nbytes(memory),
                 "Use a smaller `window`, or `start`, which stores none.",
+                spread=True,
             )
             memory = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (window, *leaf.shape)), memory)
         iterate = jax.tree.map(jnp.array, trees.cast_like(params, params))
         return AveragingState(jnp.zeros((), jnp.int32), iterate, memory, inner.init(params))
 
-    def update(updates: Tree, state: AveragingState, params: Tree = None, **extras: Any) -> tuple[Tree, AveragingState]:
-        require_params("average_iterates", params)
+    def average(step: Tree, state: AveragingState, params: Tree, **extras: Any) -> tuple[Tree, AveragingState]:
         box = make_box(extras.get("lower"), extras.get("upper"), params)
-        step, inner_state = inner.update(updates, state.inner, state.iterate, **extras)
         iterate = optax.apply_updates(state.iterate, bounded(step, state.iterate, box))
         count = optax.safe_increment(state.count)
         terms = jnp.maximum(count - start + 1, 1)
@@ -77,7 +77,21 @@ def average_iterates(method: optax.GradientTransformation, *, window: int | None
             age = (count - jnp.arange(window, dtype=jnp.int32)) % window
             memory = jax.tree.map(lambda ring, x: jnp.where(_along(age == 0, x), x[None], ring), state.memory, iterate)
             mean = jax.tree.map(lambda ring, x: _mean_of(ring, age < terms, x), memory, trees.widen(iterate))
-        return bounded(trees.add(mean, params, -1.0), params, box), AveragingState(count, iterate, memory, inner_state)
+        return bounded(trees.add(mean, params, -1.0), params, box), AveragingState(count, iterate, memory, state.inner)
+
+    averaging = order.block("average_iterates", order.ON_STEP, optax.GradientTransformationExtraArgs(init, average))
+
+    def update(updates: Tree, state: AveragingState, params: Tree = None, **extras: Any) -> tuple[Tree, AveragingState]:
+        require_params("average_iterates", params)
+        if (
+            (before := order.read_mark(updates, remove=False))
+            and before.measured
+            and before.params == order.call(params)
+        ):
+            message = f"`{before.by}` measures at the mean, since it stands outside `average_iterates`."
+            warnings.warn(f"{message} {order.right_chain('average_iterates')}", stacklevel=2)
+        step, inner_state = inner.update(updates, state.inner, state.iterate, **extras)
+        return averaging.update(step, state._replace(inner=inner_state), params, **extras)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

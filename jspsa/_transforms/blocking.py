@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
@@ -16,7 +16,7 @@ from jspsa._transforms.reading import require_updates
 
 class BlockingState(NamedTuple):
     count: Array  # type: ignore[assignment]
-    level: Array  # a measurement at the parameters; NaN until one succeeds
+    level: Array  # a measurement at the parameters; not finite until one succeeds
     blocked: Array  # steps blocked since it was made
 
 
@@ -43,7 +43,8 @@ def block_by_size(limit: Scalar) -> Method:
         require_updates("block_by_size", updates)
         return _keep_if(trees.norm(updates) <= limit, updates, value_fn), state
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    role = order.Role(order.Kind.STEP, lenient=True)  # on a gradient it drops the wild estimates
+    return order.block("block_by_size", role, optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
 
 
 @recipe
@@ -58,7 +59,7 @@ def block_by_loss(tolerance: Scalar = 0.0, *, refresh: int = 3) -> Method:
     measurement fails is never taken. A blocked step does not count towards `xtol`.
 
     Args:
-        tolerance: The rise to allow. About twice the standard deviation of the noise is usual.
+        tolerance: The increase to allow. About twice the standard deviation of the noise is usual.
         refresh: After this many blocked steps y(x) is measured again, so that one lucky low value cannot block every
             later step. 0 measures it at every step, for a loss that changes between steps, as with minibatches.
 
@@ -72,7 +73,7 @@ def block_by_loss(tolerance: Scalar = 0.0, *, refresh: int = 3) -> Method:
     checks.non_negative("refresh", refresh)
 
     def init(params: Tree) -> BlockingState:
-        level = jnp.full((), jnp.nan, jnp.result_type(float))
+        level = jnp.full((), jnp.inf, jnp.result_type(float))  # NaN would trip `jax_debug_nans`
         return BlockingState(jnp.zeros((), jnp.int32), level, jnp.zeros((), jnp.int32))
 
     def step(
@@ -84,19 +85,19 @@ def block_by_loss(tolerance: Scalar = 0.0, *, refresh: int = 3) -> Method:
         here, there = lambda _: params, lambda _: trees.add(params, updates)
         state = state._replace(count=optax.safe_increment(state.count))
         if objective.is_difference:
-            rise = objective.measure_pairs(there, here, 1, seed)[0]
-            return _keep_if(finite & (rise <= tolerance), updates, objective), state
+            change = objective.measure_pairs(there, here, 1, seed)[0]
+            return _keep_if(finite & (change <= tolerance), updates, objective), state
 
         due = state.blocked >= refresh
-        fresh = objective.measure(here, 1, seed.fold("here"), when=due | jnp.isnan(state.level))[0]
+        fresh = objective.measure(here, 1, seed.fold("here"), when=due | ~jnp.isfinite(state.level))[0]
         level, blocked = trees.select(jnp.isfinite(fresh), (fresh, 0), (state.level, state.blocked))
         value = objective.measure(there, 1, seed.fold("there"))[0]
         # Where the start itself keeps failing, any point that can be measured is better.
-        passes = finite & jnp.where(jnp.isnan(level), due & jnp.isfinite(value), value - level <= tolerance)
+        passes = finite & jnp.where(jnp.isfinite(level), value - level <= tolerance, due & jnp.isfinite(value))
         level, blocked = trees.select(passes, (value, 0), (level, optax.safe_increment(blocked)))
         return _keep_if(passes, updates, objective), state._replace(level=level, blocked=blocked)
 
-    return measuring("block_by_loss", init, step)
+    return measuring("block_by_loss", init, step, order.ON_STEP)
 
 
 def _keep_if(passes: Array, updates: Tree, value_fn: Any) -> Tree:

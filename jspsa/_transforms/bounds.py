@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import order, trees
 from jspsa._core.recipe import recipe
 from jspsa._core.space import Box, make_box
 from jspsa._core.types import Method, Tree
@@ -35,7 +35,8 @@ def keep_in_bounds() -> Method:
             raise ValueError("`update` needs `params` to keep them in bounds: call `update(updates, state, params)`.")
         return updates, state
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    role = order.ON_STEP._replace(needs_bounds=True)
+    return order.block("keep_in_bounds", role, optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
 
 
 def bounded(updates: Tree, params: Tree, box: Box | None) -> Tree:

@@ -1,16 +1,19 @@
 """Blocks for constraints that are not a box."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.objective import Objective
 from jspsa._core.recipe import recipe
-from jspsa._core.space import make_box
+from jspsa._core.space import Space, make_box
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.gradient import CountState
@@ -28,7 +31,7 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
 
     The projection sees the parameters in your own units, whatever a driver's `scale`. Give the parameters that it
     couples one scale: otherwise steps and projection disagree on what is nearest, and the run settles beside the
-    optimum. `add_penalty` has no such limit.
+    optimum. A driver warns of that. `add_penalty` has no such limit.
 
     Args:
         projection: A JAX function from parameters to parameters, such as those in `optax.projections`.
@@ -49,6 +52,8 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
         require_updates("project", updates)
         require_params("project", params)
         space = space_of(extras.get("value_fn"))
+        if space.scale is not None or space.log is not None:
+            extras["value_fn"].ledger.checks.append(functools.partial(_warn_if_skewed, projection))
         proposed = space.to_user(trees.add(params, updates))
         nearest = projection(proposed)
         if jax.tree.map(jnp.shape, nearest) != jax.tree.map(jnp.shape, proposed):
@@ -56,9 +61,39 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
                 "`projection` must return the nearest point, in the structure and shapes that it was given."
             )
         box = make_box(extras.get("lower"), extras.get("upper"), params)
-        return bounded(trees.add(space.to_method(nearest), params, -1.0), params, box), state
+        step = trees.add(space.to_method(nearest), params, -1.0)
+        if space.log is not None:  # a logarithm cannot reach zero, so it goes one unit towards it
+            step = jax.tree.map(lambda log, s: jnp.where(log & (s == -jnp.inf), -1, s), space.log, step)
+        return bounded(step, params, box), state
 
-    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+    role = order.ON_STEP._replace(constrains=True)
+    return order.block("project", role, optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
+
+
+def _warn_if_skewed(projection: Callable[[Tree], Tree], space: Space, like: Tree) -> None:
+    """Warn if the set has a face whose normal mixes parameters of different units.
+
+    Such a normal, shrunk more for some units than for others, no longer projects back to its foot.
+    """
+    rng = np.random.default_rng(0)
+    point = trees.unravel(jnp.asarray(rng.uniform(1, 2, trees.size(like))), like)
+    units = np.log(trees.ravel(space.unit(space.to_method(point))))
+    if np.ptp(units) == 0:
+        return
+    shrink = 1 - (units - units.min()) / max(2 * np.ptp(units), 1)
+    compiled = jax.jit(projection)
+    nearest = lambda vector: np.asarray(trees.ravel(compiled(trees.unravel(vector, like))))
+    for size in np.geomspace(1e-4, 1e6, 61):  # the set may be of any size
+        outside = size * rng.normal(size=units.size)
+        foot = nearest(outside)
+        error = np.abs(nearest(foot + shrink * (outside - foot)) - foot).max()
+        if error > 0.01 * np.abs(outside - foot).max() + 1e-4 * np.abs(foot).max():
+            warnings.warn(
+                "`project` couples parameters that differ in `scale` or are under `log`, so the run settles beside "
+                "the optimum. Give them one `scale` and no `log`, or keep to the set with `jspsa.add_penalty`.",
+                stacklevel=2,
+            )
+            return
 
 
 @recipe
@@ -110,4 +145,5 @@ def add_penalty(penalty: Callable[[Tree], Array], weight: Gain = 1.0, *, growth:
             value_fn.report(gradient=gradient)
         return trees.cast_like(gradient, updates), state.advance()
 
-    return optax.GradientTransformationExtraArgs(CountState.start, update)
+    role = order.Role(order.Kind.GRADIENT, order.Kind.GRADIENT, constrains=True)
+    return order.block("add_penalty", role, optax.GradientTransformationExtraArgs(CountState.start, update))

@@ -1,5 +1,6 @@
 """The block that turns measurements of a loss into a gradient for any Optax optimizer."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.gains import perturbation_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
+from jspsa._core.training_loop import is_placeholder
 from jspsa._core.types import Array, Gain, Loss, Method, Schedule, Tree
 from jspsa.estimators import Estimator, simultaneous
 from jspsa.estimators._estimate import estimate
@@ -67,13 +69,13 @@ def measure_gradient(
 ) -> Method:
     """`estimate_gradient` in the working dtype, so that a slope too steep for float16 still gives a fine step."""
     chosen = simultaneous() if estimator is None else estimator
-    if not isinstance(chosen, Estimator):
-        raise TypeError(f"`estimator` must be a call like `jspsa.estimators.simultaneous()`, not {estimator!r}.")
+    paired = check_estimator(chosen, paired)
 
     def init(params: Tree) -> CountState:
-        trained = trees.split(params, _free_leaves(mask, params))[0]
-        check_params(trained)
-        warn_if_too_small(c, trained)
+        if not is_placeholder(params):
+            trained = trees.split(params, _free_leaves(mask, params))[0]
+            check_params(trained)
+            warn_if_too_small(c, trained)
         return CountState.start()
 
     def step(_: Tree, state: CountState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, CountState]:
@@ -83,7 +85,16 @@ def measure_gradient(
         objective.report(gradient=found.gradient)
         return finish(found.gradient, params), state.advance()
 
-    return measuring("estimate_gradient", init, step)
+    return measuring("estimate_gradient", init, step, order.ESTIMATE)
+
+
+def check_estimator(estimator: Estimator, paired: bool) -> bool:
+    """Check the two arguments together, and return `paired` as a bool."""
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"`estimator` must be a call like `jspsa.estimators.simultaneous()`, not {estimator!r}.")
+    if checks.flag("paired", paired) and estimator.sides == 0:
+        warnings.warn("`paired=True` has no effect: this `estimator` takes no difference. Leave it out.", stacklevel=2)
+    return bool(paired)
 
 
 def grad(loss: Loss, c: Gain, estimator: Estimator | None = None, *, paired: bool = False, mask: Any = None) -> Loss:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.objective import step_seed
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Tree
@@ -48,4 +48,4 @@ def inject_noise(q: Gain) -> Method:
         noise = step_seed(key, "inject_noise", state.count).draw(jax.random.normal, updates)
         return trees.cast_like(trees.add(updates, noise, jnp.sqrt(variance(state.count))), updates), state.advance()
 
-    return optax.GradientTransformationExtraArgs(CountState.start, update)
+    return order.block("inject_noise", order.Role(), optax.GradientTransformationExtraArgs(CountState.start, update))

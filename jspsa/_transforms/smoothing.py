@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Tree
 from jspsa._transforms.reading import require_updates
@@ -51,4 +51,4 @@ def smooth_gradient(decay: Gain) -> Method:
         mean = trees.cast_like(mean, state.mean)
         return trees.cast_like(mean, updates), SmoothingState(optax.safe_increment(state.count), mean, weight)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return order.block("smooth_gradient", order.Role(), optax.GradientTransformationExtraArgs(init, update))

@@ -49,8 +49,9 @@ def random_direction(
         distribution: Of d. "sphere" has radius √p and "uniform" fills the cube ±√3, so that, as for "gaussian", each
             entry has variance 1 and the estimate needs no rescaling. "cauchy" is the multivariate Cauchy law, and
             its slope is multiplied by (p + 1) d / (1 + |d|²). With the last two, the mean estimate is the gradient
-            of the loss convolved with the law of c d (Styblinski and Tang, 1990). Cauchy probes go very far, so on
-            a loss that grows faster than a quadratic that mean does not exist: set bounds, or use `smoothed_sa`.
+            of the loss convolved with the law of c d (Styblinski and Tang, 1990). Cauchy probes go very far, so that
+            mean exists only on a loss that grows more slowly than a quadratic. On a quadratic itself two sides cancel
+            the square, but one side has no mean. Set bounds, or use `smoothed_sa`, whose steps have a fixed length.
         batch_size: The most probes to hold in memory at once.
 
     Examples:

@@ -1,5 +1,7 @@
 """Spall's simultaneous perturbation estimate."""
 
+import warnings
+
 from jspsa._core import checks
 from jspsa._core.recipe import recipe
 from jspsa.estimators._design import Estimator
@@ -40,6 +42,8 @@ def simultaneous(
         3.0
     """
     checks.one_of("sides", sides, (1, 2))
+    if checks.flag("sequential", sequential) and batch_size not in (None, 1):
+        warnings.warn("`batch_size` has no effect, since `sequential=True` makes it 1. Leave one out.", stacklevel=3)
     return perturbing(distribution, samples, sides, 1 if sequential else batch_size)
 
 

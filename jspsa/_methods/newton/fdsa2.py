@@ -65,8 +65,8 @@ def _sample(probes: Probes, average: Average) -> tuple[Array, Average]:
 
     values = probes.measure(offset, 1, 2 * pairs + 1)[0]
     plus, minus = values[:pairs][pair_of], values[pairs:-1][pair_of]
-    rises = jnp.diagonal(plus - minus).astype(dtype) / 2
+    changes = jnp.diagonal(plus - minus).astype(dtype) / 2
     bends = ((plus - values[-1]) + (minus - values[-1])).astype(dtype)
     own = jnp.diagonal(bends)
     differences = jnp.where(jnp.eye(p, dtype=bool), bends, (bends - (own[:, None] + own[None, :])) / 2)
-    return ratio(jnp.where(jnp.isfinite(rises), rises, 0), probes.width), average.add(probes.per_area(differences))
+    return ratio(jnp.where(jnp.isfinite(changes), changes, 0), probes.width), average.add(probes.per_area(differences))

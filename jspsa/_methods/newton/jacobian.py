@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import checks, magnitudes, trees
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.loss import Signature, is_seeded
 from jspsa._core.objective import Objective, step_seed
 from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import Space, make_box
+from jspsa._core.training_loop import taking_placeholder
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._core.vectors import ratio, spread
 from jspsa._methods.newton.matrix import Average, check_max_step, check_size, radius, times
@@ -44,8 +45,9 @@ def adaptive_jacobian(
         Ĵ = (r(x + c_k Δ) - r(x - c_k Δ)) Δᵀ / (2 c_k),   Δ random ±1
         x ← x - a_k J̄⁻¹ r(x),   J̄ the average of the Ĵ
 
-    Cotofrei's slides only name the method. This is Spall's (2000) form, with the feedback of `spsa2`. The step is a
-    least-squares solve, damped where a singular value is below J̄'s standard error. The state's `jacobian` is J̄.
+    Cotofrei's slides only name the method. This is Spall's (2000) form, with the feedback and the weights of `spsa2`,
+    which are not his. The step is a least-squares solve, damped where a singular value is below J̄'s standard error.
+    The state's `jacobian` is J̄.
 
     It runs in your own loop, as `update(residual, state, params, residual_fn=r, key=key, **extras)`. Like
     `robbins_monro` it reads your measurement r(x) from its first argument, and it makes two more by calling
@@ -67,6 +69,7 @@ def adaptive_jacobian(
     """
     gain, size = step_gain(a, A, alpha), perturbation_gain(c, gamma)
     check_max_step(max_step)
+    paired = checks.flag("paired", paired)
 
     def init(params: Tree) -> JacobianState:
         check_size("adaptive_jacobian", params)
@@ -99,14 +102,15 @@ def adaptive_jacobian(
         state = JacobianState(optax.safe_increment(k), *average)
         return bounded(trees.unravel(move, params), params, space.box), state
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(taking_placeholder(init), update)
 
 
 def _damped_solve(average: Average, target: Array, longest: Scalar) -> Array:
     """J̄⁻¹ `target`, fading to zero along each direction in which J̄ is too small for even its sign to be known."""
-    left, sizes, right = jnp.linalg.svd(average.mean)
-    floor = jnp.maximum(average.error(), jnp.finfo(sizes.dtype).eps * jnp.max(sizes))
-    move = times(times(target, left) * ratio(sizes, jnp.maximum(sizes, floor) ** 2), right)
+    unit = magnitudes.unit(average.mean)
+    left, sizes, right = jnp.linalg.svd(average.mean / unit)
+    floor = jnp.maximum(average.error() / unit, jnp.finfo(sizes.dtype).eps * jnp.max(sizes))
+    move = times(times(target / unit, left) * ratio(sizes, jnp.maximum(sizes, floor) ** 2), right)
     return move * jnp.minimum(1, ratio(jnp.asarray(longest, move.dtype), trees.norm(move)))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, magnitudes, trees
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Scalar, Tree
 from jspsa._core.vectors import ratio
@@ -18,7 +18,7 @@ class Average(NamedTuple):
 
     mean: Array
     samples: Array
-    variance: Array
+    variance: Array  # as `magnitudes.store_square` leaves it
 
     @classmethod
     def empty(cls, params: Tree) -> "Average":
@@ -38,13 +38,17 @@ class Average(NamedTuple):
         return self._move(surprise, 1 / (self.samples / 2 + max(unknowns, 1)), 1 / (self.samples / 2 + 1))
 
     def _move(self, surprise: Array, weight: Array, share: Array) -> "Average":
-        variance = self.variance + share * ((1 - weight) * surprise**2 - self.variance)
-        moved = Average(self.mean + weight * surprise, self.samples + 1, variance)
+        unit = magnitudes.unit((surprise, magnitudes.root(self.variance)))
+        old = magnitudes.load_square(self.variance, unit)
+        variance = old + share * ((1 - weight) * (surprise / unit) ** 2 - old)
+        moved = Average(self.mean + weight * surprise, self.samples + 1, magnitudes.store_square(variance, unit))
         return trees.select(jnp.isfinite(variance), moved, self)
 
     def error(self) -> Array:
         """The standard error of the mean times a unit vector. An eigenvalue below it is not to be believed."""
-        return jnp.sqrt(jnp.sum(ratio(self.variance, self.samples)) / len(self.mean))
+        unit = magnitudes.unit(magnitudes.root(self.variance))
+        variance = magnitudes.load_square(self.variance, unit)
+        return unit * jnp.sqrt(jnp.sum(ratio(variance, self.samples)) / len(self.mean))
 
 
 def check_size(name: str, params: Tree, limit: int = MATRIX_LIMIT) -> None:

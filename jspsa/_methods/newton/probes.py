@@ -75,9 +75,9 @@ class Probes:
 
         return self.measure(offset, len(first), points, fidelity).T
 
-    def gradient(self, rises: Array, directions: Array) -> Array:
-        """The mean of rise times direction over the samples that did not fail, in the method's units."""
-        return ratio(times(mean_weights(rises.astype(directions.dtype)), directions), self.width)
+    def gradient(self, changes: Array, directions: Array) -> Array:
+        """The mean of change times direction over the samples that did not fail, in the method's units."""
+        return ratio(times(mean_weights(changes.astype(directions.dtype)), directions), self.width)
 
     def form(self, matrix: Array, first: Array, second: Array) -> Array:
         """The second difference that `matrix` predicts for each pair of rows."""

@@ -48,7 +48,8 @@ def spsa2(
             difference of y at x and x ± c_k (Δ + Δ̃), whose ends also give the gradient.
         samples: How many samples to average in a step. Each costs `measurements`.
         feedback: Take out of each Ĥ the error that H̄ predicts for its Δ and Δ̃ (Spall, 2009), and weigh sample k by
-            1 / (k/2 + p²), which keeps that stable. False gives the plain mean, which is far noisier.
+            1 / (k/2 + p²), which keeps that stable. These weights are not Spall's. False gives the plain mean, which
+            also holds the error of the perturbations. That is nothing for one parameter, and grows with their number.
         max_step: The longest step, or a schedule. The default, c_k √p (k + 1)², restrains only the first few.
         batch_size: The most probes to hold in memory at once.
 
@@ -60,7 +61,7 @@ def spsa2(
         [1.0, 1.0]
     """
     checks.one_of("measurements", measurements, (3, 4))
-    samples = checks.whole("samples", samples)
+    samples, feedback = checks.whole("samples", samples), checks.flag("feedback", feedback)
     batch_size = None if batch_size is None else checks.whole("batch_size", batch_size)
 
     def sample(probes: Probes, average: Average) -> tuple[Array, Average]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import checks, magnitudes, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.resolution import warn_if_too_small
@@ -39,6 +39,7 @@ def newton(
 ) -> Method:
     """A method from `sample`, which measures a gradient and adds to the average. `regularize` lifts |eigenvalues|."""
     check_max_step(max_step)
+    paired = checks.flag("paired", paired)
 
     def init(params: Tree) -> NewtonState:
         check_size(name, params, limit)
@@ -56,7 +57,7 @@ def newton(
         values, vectors = jnp.linalg.eigh(_decoupled(average.mean, objective, params, c(k)))
         sizes = regularize(jnp.abs(values), average)
         rounding = jnp.finfo(sizes.dtype).eps * jnp.max(sizes)
-        floor = jnp.maximum(rounding, trees.norm(push) / radius(max_step, c(k), len(push), k))
+        floor = jnp.maximum(rounding, magnitudes.norm(push) / radius(max_step, c(k), len(push), k))
         move = times(vectors, ratio(times(push, vectors), jnp.maximum(sizes, floor)))
         updates = bounded(trees.unravel(move, params), params, objective.box)
         return updates, NewtonState(optax.safe_increment(k), *average)

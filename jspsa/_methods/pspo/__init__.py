@@ -1,5 +1,7 @@
 """Parallel simultaneous perturbation optimization."""
 
+import warnings
+
 from jspsa._core import checks
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
@@ -61,5 +63,7 @@ def pspo(
         [1.0, 1.0, 1.0]
     """
     checks.one_of("variant", variant, ("guarded", "paper"))
-    plan = Rounds(c, rounds, tolerance, noise, max_rounds, paired, batch_size)
+    if variant == "paper" and noise is not None and tolerance is None:
+        warnings.warn("`noise` has no effect in the paper's variant without `tolerance`. Leave it out.", stacklevel=3)
+    plan = Rounds(c, rounds, tolerance, noise, max_rounds, checks.flag("paired", paired), batch_size)
     return guarded(plan) if variant == "guarded" else printed(plan)

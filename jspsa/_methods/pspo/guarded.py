@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.types import Array, Method, Scalar, Tree
@@ -46,7 +46,7 @@ def guarded(plan: Rounds) -> Method:
         objective.report(gradient=trees.unravel(gradient, params))
 
         direction = _unblocked(_conjugate(gradient, state), objective, params, c)
-        direction = jnp.where(trees.dot(direction, gradient) < 0, direction, -gradient)
+        direction = jnp.where(trees.dot(magnitudes.reduced(direction), gradient) < 0, direction, -gradient)
         line = Line.through(objective, params, direction, c * state.widening, plan.paired, plan.batch_size)
         fit = line.fit(seed, REPEATS)
         noise = noise.pool(fit.noise)
@@ -75,7 +75,8 @@ def guarded(plan: Rounds) -> Method:
 
 def _conjugate(gradient: Array, state: PSPOState) -> Array:
     """Polak and Ribière's direction, which restarts by itself where β would be negative."""
-    beta = ratio(trees.dot(gradient, gradient - state.gradient), trees.dot(state.gradient, state.gradient))
+    new, old = magnitudes.reduced((gradient, state.gradient))
+    beta = ratio(trees.dot(new, new - old), trees.dot(old, old))
     return jnp.maximum(beta, 0) * state.direction - gradient
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jspsa._core import trees
+from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Scalar, Tree
@@ -22,14 +22,17 @@ NOISE_MEMORY = 18  # degrees of freedom: three steps' worth
 class Noise(NamedTuple):
     """An estimate of the variance of one measurement, and its degrees of freedom."""
 
-    variance: Array
+    variance: Array  # as `magnitudes.store_square` leaves it
     degrees: Array
 
     def pool(self, new: "Noise") -> "Noise":
+        unit = magnitudes.unit([magnitudes.root(self.variance), magnitudes.root(new.variance)])
+        old, fresh = (magnitudes.load_square(noise.variance, unit) for noise in (self, new))
         # Noise often falls with the loss, so an old estimate that is far above the new one is out of date.
-        old = jnp.where(new.degrees > 0, jnp.minimum(self.variance, 16 * new.variance), self.variance)
+        old = jnp.where(new.degrees > 0, jnp.minimum(old, 16 * fresh), old)
         degrees = self.degrees + new.degrees
-        return Noise(old + ratio(new.degrees, degrees) * (new.variance - old), jnp.minimum(degrees, NOISE_MEMORY))
+        variance = magnitudes.store_square(old + ratio(new.degrees, degrees) * (fresh - old), unit)
+        return Noise(variance, jnp.minimum(degrees, NOISE_MEMORY))
 
 
 class Parabola(NamedTuple):
@@ -83,22 +86,25 @@ class Line:
         values = self._measure(lambda j: middle + (j - 1) * half, 3, repeats, seed.fold("fit"), when)
         back, centre, front = values.T
         good = jnp.isfinite(back + centre + front)
-        rise, bend, level = (
+        change, bend, level = (
             jnp.where(good, contrast, 0).astype(half.dtype)
             for contrast in (front - back, (front - centre) + (back - centre), jnp.abs(centre))
         )
         n = jnp.sum(good, dtype=half.dtype)
-        mean_rise, mean_bend = ratio(jnp.sum(rise), n), ratio(jnp.sum(bend), n)
+        mean_change, mean_bend = ratio(jnp.sum(change), n), ratio(jnp.sum(bend), n)
         # Differences within a repeat leave out the noise that pairing cancels.
-        squares = jnp.sum(jnp.where(good, (rise - mean_rise) ** 2 / 2 + (bend - mean_bend) ** 2 / 6, 0))
+        unit = magnitudes.unit((change, bend))
+        squares = jnp.sum(
+            jnp.where(good, ((change - mean_change) / unit) ** 2 / 2 + ((bend - mean_bend) / unit) ** 2 / 6, 0)
+        )
         degrees = jnp.maximum(2 * n - 2, 0)
         curvature, curvature_variance = ratio(mean_bend, half**2), ratio(6, n * half**4)
         return Parabola(
-            slope=ratio(mean_rise, 2 * half) - curvature * middle,
+            slope=ratio(mean_change, 2 * half) - curvature * middle,
             curvature=curvature,
             slope_error=jnp.sqrt(ratio(1, 2 * n * half**2) + curvature_variance * middle**2),
             curvature_error=jnp.sqrt(curvature_variance),
-            noise=Noise(ratio(squares, degrees), degrees),
+            noise=Noise(magnitudes.store_square(ratio(squares, degrees), unit), degrees),
             rounding=float(jnp.finfo(values.dtype).eps) * ratio(jnp.sum(level), n),
         )
 
@@ -145,9 +151,9 @@ class Line:
 
 def _whole_units(objective: Objective, params: Tree) -> Array:
     """The distance between whole numbers in the method's units, and zero for a real parameter."""
-    whole = trees.unravel(spread(objective.space.integer, params), params)
-    return trees.ravel(objective.space.to_method(whole))
+    return jnp.where(spread(objective.space.integer, params) > 0, trees.ravel(objective.space.unit(params)), 0)
 
 
 def _unit(vector: Array) -> Array:
+    vector = magnitudes.reduced(vector)
     return materialize(vector * ratio(1, trees.norm(vector)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.types import Array, Method, Tree
@@ -51,14 +51,16 @@ def printed(plan: Rounds) -> Method:
 
         g = psp(x, "centre")
         objective.report(gradient=trees.unravel(g, params))
-        probe = jnp.where(d == 0, EPSILON, ratio(d, trees.norm(d)))
+        heading = magnitudes.reduced(d)  # the step does not depend on the length of d, whose square may be out of range
+        probe = jnp.where(d == 0, EPSILON, ratio(heading, trees.norm(heading)))
         change = psp(x + probe, "plus") - psp(x - probe, "minus")
         # dᵀĤd without forming Ĥ. Its second factor is p‖d‖, where the true curvature has ‖d‖.
-        curvature = trees.dot(d, change / 2) * jnp.sum(d / probe)
-        move = -trees.dot(g, d) / curvature * d
+        curvature = trees.dot(heading, change / 2) * jnp.sum(heading / probe)
+        move = -trees.dot(g, heading) / curvature * heading
 
-        d = ratio(trees.dot(g, g - old), trees.dot(old, old)) * d - g
-        restart = (state.since_restart + 1 == x.size) | ~(trees.dot(g, d) < 0) | ~trees.all_finite(d)
+        new, old = magnitudes.reduced((g, old))
+        d = ratio(trees.dot(new, new - old), trees.dot(old, old)) * d - g
+        restart = (state.since_restart + 1 == x.size) | ~(trees.dot(new, d) < 0) | ~trees.all_finite(d)
         d, since_restart = jnp.where(restart, -g, d), jnp.where(restart, 0, state.since_restart + 1)
         updates = trees.unravel(jnp.where(trees.all_finite(move), move, 0), params)
         state = PrintedState(optax.safe_increment(k), jnp.asarray(rounds, jnp.int32), g, d, since_restart, noise)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, magnitudes, trees
 from jspsa._core.gains import perturbation_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective
@@ -38,7 +38,7 @@ class Rounds:
     def __post_init__(self) -> None:
         for name in ("rounds", "max_rounds", "batch_size"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, checks.whole(name, getattr(self, name)))
+                object.__setattr__(self, name, checks.whole(name, getattr(self, name), cap=name != "rounds"))
         if self.rounds and self.tolerance is not None:
             raise ValueError("Give `rounds` or `tolerance`, not both: the tolerance sets the number of rounds.")
         if self.rounds and self.max_rounds and self.rounds > self.max_rounds:
@@ -57,7 +57,7 @@ class Rounds:
         return _at(self.c, count)
 
     def sizes(self, p: int) -> list[int]:
-        """The values that M may take, in rising order."""
+        """The values that M may take, in increasing order."""
         if self.tolerance is None:
             return [self.rounds or min(p, self.max_rounds or p)]
         given: tuple[Any, ...] = (self.noise, self.c, self.tolerance)
@@ -72,7 +72,7 @@ class Rounds:
 
     def deviation(self, noise: Noise) -> Array:
         """σ: as it was given, or else as it was measured."""
-        return jnp.sqrt(noise.variance) if self.noise is None else jnp.asarray(self.noise, noise.variance.dtype)
+        return magnitudes.root(noise.variance) if self.noise is None else jnp.asarray(self.noise, noise.variance.dtype)
 
     def choose(self, objective: Objective, params: Tree, noise: Noise, seed: Seed, count: Array) -> tuple[Any, Noise]:
         """This step's M. If that needs the noise and none has been measured yet, a pilot batch does so."""

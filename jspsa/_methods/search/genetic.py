@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
@@ -66,6 +66,7 @@ def genetic(
     checks.one_of("crossover", crossover, ("one_point", "uniform", "blend"))
     checks.number("crossover_rate", crossover_rate, "from 0 to 1", lambda rate: 0 <= rate <= 1)
     checks.non_negative("mutation", mutation)
+    remeasure = checks.flag("remeasure", remeasure)
 
     def init(params: Tree) -> GeneticState:
         members = hold_points("A population", population, params, "Lower `population`, or use `spsa`.")
@@ -102,7 +103,7 @@ def genetic(
         best = jnp.where(jnp.isinf(values[0]), land.here, members[0])
         return land.move_to(best), GeneticState(optax.safe_increment(state.count), members, values)
 
-    return measuring("genetic", init, search)
+    return measuring("genetic", init, search, order.SEARCH)
 
 
 def _shares(crossover: str, shape: tuple[int, ...], key: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
@@ -83,7 +83,7 @@ def nelder_mead(step: Scalar, *, samples: int = 1, shrink: Scalar = 0.9) -> Meth
         objective.report(step_size=radius(points, points[0]) / jnp.maximum(1, trees.norm(points[0])))
         return land.move_to(points[0]), NelderMeadState(optax.safe_increment(state.count), vertices, values, stale)
 
-    return measuring("nelder_mead", init, search)
+    return measuring("nelder_mead", init, search, order.SEARCH)
 
 
 def _first_simplex(land: Landscape, step: Scalar) -> Array:

@@ -52,7 +52,7 @@ def random_search(
     """
     size = perturbation_gain(step, name="step")
     checks.one_of("variant", variant, ("localized", "enhanced"))
-    samples = checks.whole("samples", samples)
+    samples, remeasure = checks.whole("samples", samples), checks.flag("remeasure", remeasure)
     if not callable(threshold):
         checks.non_negative("threshold", threshold)
 

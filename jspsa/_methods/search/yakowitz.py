@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, trees
+from jspsa._core import checks, order, trees
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
@@ -13,6 +13,7 @@ from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._methods.search.landscape import Landscape, hold_points, unmeasured
+from jspsa._transforms.gradient import check_estimator
 from jspsa.estimators import Estimator, finite_difference
 from jspsa.estimators._estimate import estimate
 
@@ -73,8 +74,7 @@ def yakowitz(
     checks.positive("spread", spread)
     trial = checks.whole("trial", trial)
     chosen = finite_difference() if estimator is None else estimator
-    if not isinstance(chosen, Estimator):
-        raise TypeError(f"`estimator` must be a call like `jspsa.estimators.simultaneous()`, not {estimator!r}.")
+    paired = check_estimator(chosen, paired)
 
     def init(params: Tree) -> YakowitzState:
         points, zero = hold_points("A set", _SEARCHES, params, "Use `global_spsa`."), jnp.zeros((), jnp.int32)
@@ -108,7 +108,7 @@ def yakowitz(
         objective.report(step_size=trees.norm(moved - x))
         return land.move_to(state.points[_leader(state)]), state
 
-    return measuring("yakowitz", init, search)
+    return measuring("yakowitz", init, search, order.SEARCH)
 
 
 def _leader(state: YakowitzState) -> Array:
