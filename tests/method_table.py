@@ -25,6 +25,7 @@ METHODS = {
     "spsa": Entry(jspsa.spsa(a=0.3, c=0.3, A=10)),
     "optax_chain": Entry(optax.chain(jspsa.estimate_gradient(c=0.3), optax.sgd(0.02, 0.5), jspsa.keep_in_bounds())),
     "parallel": Entry(jspsa.spsa(a=0.3, c=0.3, estimator=estimators.parallel(3))),
+    "low_rank": Entry(jspsa.spsa(a=0.3, c=0.3, A=10, estimator=estimators.low_rank(2))),
     "spsa2": Entry(jspsa.spsa2(a=0.5, c=0.3, A=10), linear_memory=False, takes_differences=False),
     "fdsa2": Entry(jspsa.fdsa2(a=0.5, c=0.3), linear_memory=False, takes_differences=False),
     "pspo": Entry(jspsa.pspo(c=0.3), linear_memory=False, takes_differences=False),

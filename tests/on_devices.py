@@ -72,6 +72,33 @@ def four_devices(folder):
             assert leaf.sharding.is_equivalent_to(shardings[name], leaf.ndim)
             np.testing.assert_allclose(leaf, step(params)[name], rtol=1e-3)
 
+    low_rank_keeps_weights_sharded()
+
+
+def low_rank_keeps_weights_sharded():
+    def layer(weights):
+        return jnp.mean(jnp.tanh(jnp.ones((2, 512)) @ weights) ** 2)
+
+    key = jax.random.key(0)
+    gradient = jax.jit(lambda weights: weights - jspsa.grad(layer, 0.1, jspsa.estimators.low_rank(9))(weights, key=key))
+    weights = np.random.default_rng(0).normal(0, 0.05, (512, 1024)).astype(np.float32)
+    for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+        sharding = NamedSharding(jax.make_mesh((4,), ("a",), axis_types=(kind,)), PartitionSpec(None, "a"))
+        sharded = jax.device_put(weights, sharding)
+        compiled = gradient.lower(sharded).compile()
+        assert compiled.memory_analysis().temp_size_in_bytes < weights.nbytes / 2
+        assert compiled(sharded).sharding.is_equivalent_to(sharding, 2)
+        np.testing.assert_allclose(compiled(sharded), gradient(weights), atol=1e-5)
+
+    def lookup(weights, **options):
+        return jnp.sum(jnp.sin(weights.at[np.arange(4)].get(**options)))
+
+    gradient = jax.jit(jspsa.grad(lookup, 0.1, jspsa.estimators.low_rank()))
+    explicit = jax.jit(jspsa.grad(lambda w: lookup(w, out_sharding=sharding), 0.1, jspsa.estimators.low_rank()))
+    with jax.set_mesh(sharding.mesh):
+        found = explicit(sharded, key=key)
+    np.testing.assert_allclose(found, gradient(weights, key=key), atol=1e-2)
+
 
 def one_of_two_processes(folder, rank, port):
     address = f"127.0.0.1:{port}"

@@ -17,14 +17,9 @@ from jax.extend.core import jaxpr_as_fun
 from jspsa._batching.jaxprs import bind, carried_operands, dependence, dependent_equations, loop_dependence, walk
 from jspsa._batching.reductions import folded, multiplied_out
 from jspsa._batching.threefry import unrolled
-from jspsa._batching.vocabulary import is_any_replicate, is_known, mixes_replicates
+from jspsa._batching.vocabulary import ELEMENTWISE, is_any_replicate, is_known, mixes_replicates
 from jspsa._core.types import Array
 from jspsa._core.xla import any_replicate
-
-_ELEMENTWISE = frozenset(
-    "add add_any and atan2 clamp div eq ge gt le lt max min mul ne nextafter or pow rem select_n shift_left "
-    "shift_right_arithmetic shift_right_logical sub xor".split()
-)
 
 
 class Value(NamedTuple):
@@ -136,7 +131,7 @@ class Interpreter(NamedTuple):
         """The operations for which `vmap` would move the replicates to the front."""
         name, params, first = equation.primitive.name, equation.params, inputs[0].array
         shape: Any = equation.outvars[0].aval.shape if equation.outvars else ()
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return bind(equation, *(self.spread(value, shape) for value in inputs))[0]
         if name == "broadcast_in_dim":
             return lax.broadcast_in_dim(first, (*shape, self.size), (*params["broadcast_dimensions"], len(shape)))

@@ -13,6 +13,11 @@ _OPERATIONS = {"random_clone", "random_unwrap", "random_wrap", "empty", "stack",
     if isinstance(value, Primitive)
 }
 
+ELEMENTWISE = frozenset(
+    "add add_any and atan2 clamp div eq ge gt le lt max min mul ne nextafter or pow rem select_n shift_left "
+    "shift_right_arithmetic shift_right_logical sub xor".split()
+)
+
 
 def is_any_replicate(equation: Any) -> bool:
     return equation.primitive.name == "jit" and equation.params["name"] == "any_replicate"

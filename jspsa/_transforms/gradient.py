@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
@@ -18,7 +17,7 @@ from jspsa._core.space import check_params
 from jspsa._core.training_loop import is_placeholder
 from jspsa._core.types import Array, Gain, Loss, Method, Schedule, Tree
 from jspsa.estimators import Estimator, simultaneous
-from jspsa.estimators._estimate import estimate
+from jspsa.estimators._estimate import estimate, free_leaves
 
 
 class CountState(NamedTuple):
@@ -73,13 +72,13 @@ def measure_gradient(
 
     def init(params: Tree) -> CountState:
         if not is_placeholder(params):
-            trained = trees.split(params, _free_leaves(mask, params))[0]
+            trained = trees.split(params, free_leaves(mask, params))[0]
             check_params(trained)
             warn_if_too_small(c, trained)
         return CountState.start()
 
     def step(_: Tree, state: CountState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, CountState]:
-        free = _free_leaves(mask, params)
+        free = free_leaves(mask, params)
         check_params(trees.split(params, free)[0])
         found = estimate(objective, params, c(state.count), chosen, seed, state.count, paired=paired, free=free)
         objective.report(gradient=found.gradient)
@@ -123,14 +122,3 @@ def grad(loss: Loss, c: Gain, estimator: Estimator | None = None, *, paired: boo
         return block.update(None, block.init(params), params, value_fn=loss, key=key, **extras)[0]
 
     return gradient
-
-
-def _free_leaves(mask: Any, params: Tree) -> Tree:
-    mask = mask(params) if trees.is_function(mask) else True if mask is None else mask
-    try:
-        return jax.tree.map(bool, jax.tree.broadcast(mask, params))
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            "`mask` must hold one Python bool for each leaf (or subtree) of the parameters. "
-            "To freeze single entries, give them `lower == upper`."
-        ) from error

@@ -41,6 +41,7 @@ class Estimator(Reproducible):
     sides: int = 2  # 2: at ±cΔ. 1: at +cΔ, against one measurement at the centre. 0: at +cΔ alone.
     batch_size: int | None = None
     cyclic: bool = False  # whether the step count, and not the seed, picks the directions
+    factored: bool = False  # whether each leaf of a direction is a tuple of factors, as in `Factored`
 
     def __post_init__(self) -> None:
         if self.batch_size is not None:

@@ -1,5 +1,7 @@
 """One gradient estimate: lay out a design, measure it, and combine the slopes."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,13 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jspsa._core import trees
+from jspsa._batching.factored.evaluator import Evaluator, perturbed
+from jspsa._batching.factored.value import Factored, expand
+from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective
 from jspsa._core.space import Box, Space
-from jspsa._core.types import Array, Scalar, Tree
+from jspsa._core.types import Array, Loss, Scalar, Tree
 from jspsa.estimators._design import Design, Estimator
 from jspsa.estimators._stencil import fit_stencil
+
+Place = tuple[Array, Scalar]  # of a probe: its round, and its side
 
 
 class Estimate(NamedTuple):
@@ -49,12 +55,25 @@ def estimate(
     reach = _reach(design) if design.reach is None else design.reach
     stencil = fit_stencil(moving, _restrict(objective.space, free), c, reach, seed, estimator.sides)
 
-    def probe(round: Array, side: Scalar) -> Tree:
-        # With one round, both sides share a direction that is drawn once, unless there is no memory to keep it in.
-        shared = design.rounds == 1 and estimator.batch_size != 1
-        return merge(stencil.point(side * c, design.direction(jnp.int32(0) if shared else round)))
+    if objective.space.box is not None:
+        objective.report(reach=c * (1.0 if design.reach is None else design.reach))
 
-    values, differences = _measure(objective, probe, design.rounds, estimator, seed, paired, when)
+    def direction(round: Array) -> Tree:
+        # With one round, both sides share a direction that is drawn once, unless there is no memory to keep it in.
+        return design.direction(jnp.int32(0) if design.rounds == 1 and estimator.batch_size != 1 else round)
+
+    def probe(round: Array, side: Scalar) -> Tree:
+        drawn = direction(round)
+        dense = jax.tree.map(lambda _, factors: expand(factors), moving, drawn) if estimator.factored else drawn
+        return merge(stencil.point(side * c, dense))
+
+    def shortcut(function: Loss, index: Array, *places: Place) -> Array:
+        at_once = min(estimator.batch_size or math.inf, 2 * design.rounds)
+        points = [perturbed(moving, direction(round), side * c) for round, side in places]
+        evaluator = Evaluator(functools.partial(_require_room, int(at_once)), index)
+        return evaluator.call(lambda *xs: function(*map(merge, xs)), *points)
+
+    values, differences = _measure(objective, probe, shortcut, design.rounds, estimator, seed, paired, when)
     slopes = differences / (c * max(estimator.sides, 1))
     _, with_zeros = trees.split(trees.zeros(params), free)
     return Estimate(with_zeros(stencil.unstretch(design.combine(slopes))), slopes, values)
@@ -63,6 +82,7 @@ def estimate(
 def _measure(
     objective: Objective,
     probe: Callable[[Array, Scalar], Tree],
+    shortcut: Callable[..., Array],
     rounds: int,
     estimator: Estimator,
     seed: Seed,
@@ -71,23 +91,37 @@ def _measure(
 ) -> tuple[Array, Array]:
     """The measurements, and the change in the loss along each round."""
     sides = estimator.sides
-    options: dict[str, Any] = {"when": when, "batch_size": estimator.batch_size}
+
+    def options(*places: Callable[[Array], Place]) -> dict[str, Any]:
+        fast = (lambda f, i: shortcut(f, i, *(place(i) for place in places))) if estimator.factored else None
+        return {"when": when, "batch_size": estimator.batch_size, "shortcut": fast}
+
     if objective.is_difference and sides:
+        first, second = lambda i: (i, 1.0), lambda i: (i, 1.0 - sides)
         values = objective.measure_pairs(
-            lambda i: probe(i, 1.0), lambda i: probe(i, 1.0 - sides), rounds, seed, **options
+            lambda i: probe(*first(i)), lambda i: probe(*second(i)), rounds, seed, **options(first, second)
         )
         return values, values
+    place: Callable[[Array], Place]
     if sides == 2:
-        size, shared, point = 2 * rounds, 2, lambda i: probe(i >> 1, jnp.where(i & 1, -1.0, 1.0))
+        size, shared, place = 2 * rounds, 2, lambda i: (i >> 1, jnp.where(i & 1, -1.0, 1.0))
     elif sides == 1:
-        size, shared, point = rounds + 1, rounds + 1, lambda i: probe(i % rounds, jnp.where(i < rounds, 1.0, 0.0))
+        size, shared, place = rounds + 1, rounds + 1, lambda i: (i % rounds, jnp.where(i < rounds, 1.0, 0.0))
     else:
-        size, shared, point = rounds, 1, lambda i: probe(i, 1.0)
-    values = objective.measure(point, size, seed, shared=shared if paired else 1, **options)
+        size, shared, place = rounds, 1, lambda i: (i, 1.0)
+    values = objective.measure(lambda i: probe(*place(i)), size, seed, shared=shared if paired else 1, **options(place))
     if sides == 2:
         pairs = values.reshape(rounds, 2)
         return values, pairs[:, 0] - pairs[:, 1]
     return values, values[:-1] - values[-1] if sides else values
+
+
+def _require_room(probes: int, value: Factored, reason: str) -> None:
+    checks.fits_in_memory(
+        f"`low_rank` has to build params{min(value.leaves)} for each of {probes:,} probes, since {reason}. That",
+        probes * value.size * 4,
+        "Set `batch_size`, or freeze that leaf with `mask`.",
+    )
 
 
 def _reach(design: Design) -> Tree:
@@ -106,4 +140,16 @@ def _restrict(space: Space, free: Tree) -> Space:
     def part(tree: Tree) -> Tree:
         return None if tree is None else trees.split(tree, free)[0]
 
-    return Space(space.box and Box(*map(part, space.box)), part(space.scale), part(space.integer))
+    return Space(space.box and Box(*map(part, space.box)), *map(part, space[1:]))
+
+
+def free_leaves(mask: Any, params: Tree) -> Tree:
+    """A bool for each leaf, from the `mask` of `estimate_gradient`."""
+    mask = mask(params) if trees.is_function(mask) else True if mask is None else mask
+    try:
+        return jax.tree.map(bool, jax.tree.broadcast(mask, params))
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            "`mask` must hold one Python bool for each leaf (or subtree) of the parameters. "
+            "To freeze single entries, give them `lower == upper`."
+        ) from error

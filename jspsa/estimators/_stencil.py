@@ -54,7 +54,7 @@ def fit_stencil(params: Tree, space: Space, c: Scalar, reach: Any, seed: Seed, s
     if space.integer is not None:
         # Probes are at least a unit apart, and one random shift of up to half a unit moves them all before they are
         # rounded. Each is then right on average, and so is the slope.
-        unit = space.to_method(everywhere(1.0))
+        unit = space.unit(x)
         shift = jax.tree.map(lambda u, r: u * (r - 0.5), unit, seed.fold("shift").draw(jax.random.uniform, x))
 
         def whole_radius(r: Array, u: Array, low: Array, high: Array) -> Array:

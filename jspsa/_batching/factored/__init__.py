@@ -1,0 +1,1 @@
+"""Running a program at W + uvᵀ without building the sum, so that under `vmap` all probes share the products with W."""

@@ -1,0 +1,168 @@
+"""The walk over a loss's program that keeps its weights factored for as long as a rule allows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.source_info_util import summarize
+
+from jspsa._batching.factored.products import multiply
+from jspsa._batching.factored.rearranging import REARRANGING
+from jspsa._batching.factored.value import Factored, long_axes, spanned
+from jspsa._batching.jaxprs import bind, carried_operands, loop_dependence, nested, walk
+from jspsa._batching.vocabulary import ELEMENTWISE, is_known
+from jspsa._core import trees
+from jspsa._core.types import Array, Scalar, Tree
+
+_CALLS = {"jit", "remat2", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"}
+_PRODUCTS = {"dot_general", "conv_general_dilated"}
+
+
+class Evaluator(NamedTuple):
+    """Calls a function on trees of `Factored` values.
+
+    Attributes:
+        on_dense: Is told of each weight that has to be built for every probe, with the reason.
+        probe: The tracer that numbers the probes, if the function closes over it, as it does for its key.
+    """
+
+    on_dense: Callable[[Factored, str], None]
+    probe: Array | None = None
+
+    def call(self, function: Callable[..., Array], *points: Tree) -> Array:
+        values, structure = trees.flatten(points)
+        program = jax.make_jaxpr(lambda *bases: function(*structure.unflatten(bases)))(*(v.base for v in values))
+        [output] = self._walk(program, values)
+        return output.built().base
+
+    def _walk(self, program: Any, inputs: Sequence[Factored]) -> list[Factored]:
+        return walk(program, inputs, self._apply, lambda array: Factored(array, varies=array is self.probe))
+
+    def _apply(self, equation: Any, inputs: list[Factored]) -> list[Factored]:
+        outputs = self._by_rule(equation, inputs) if any(value.leaves for value in inputs) else None
+        if outputs is not None:
+            return outputs
+        for value in inputs:
+            if value.factors and not _costs_nothing(equation, value, inputs):
+                self._note(value, equation, "needs every entry")
+        varies = not all(value.is_shared for value in inputs)
+        return [Factored(array, varies=varies) for array in bind(equation, *(v.built().base for v in inputs))]
+
+    def _by_rule(self, equation: Any, inputs: list[Factored]) -> list[Factored] | None:
+        name, params = equation.primitive.name, equation.params
+        if name in _CALLS:
+            return self._walk(params.get("jaxpr", params.get("call_jaxpr")), inputs)
+        if name in _PRODUCTS:
+            return self._product(equation, *inputs)
+        if name in REARRANGING:
+            outputs = REARRANGING[name](equation, *inputs)
+            return outputs and [self._compact(equation, output, inputs) for output in outputs]
+        if name == "cond" and "branches_platforms" not in params:
+            return self._cond(equation, *inputs)
+        if name == "scan":
+            return self._scan(equation, inputs)
+        return self._while(equation, inputs) if name == "while" else None
+
+    def _note(self, value: Factored, equation: Any, reason: str) -> None:
+        self.on_dense(value, f"`{equation.primitive.name}` {reason}, at {summarize(equation.source_info)}")
+
+    def _built(self, equation: Any, values: Sequence[Factored], reason: str) -> list[Array]:
+        for value in values:
+            if value.factors:
+                self._note(value, equation, reason)
+        return [value.built().base for value in values]
+
+    def _compact(self, equation: Any, output: Factored, inputs: Sequence[Factored]) -> Factored:
+        """`output`, built if one of its factors is as large as itself. For a mere row of a weight that is no loss."""
+        if output.is_compact:
+            return output
+        if not any(value.factors and value.size <= output.size for value in inputs):
+            return output.built()
+        return Factored(self._built(equation, [output], "ties its axes together")[0], varies=True)
+
+    def _product(self, equation: Any, *operands: Factored) -> list[Factored] | None:
+        for value in operands:
+            if value.leaves and not value.factors and len(long_axes(value.shape)) > 1:
+                self._note(value, equation, "takes it for a matrix, but it was a vector")
+        if not any(value.factors for value in operands):
+            return None
+        if all(value.factors for value in operands):
+            smaller = min((0, 1), key=lambda side: operands[side].size)
+            self._note(operands[smaller], equation, "multiplies it by another parameter")
+            operands = tuple(value.built() if side == smaller else value for side, value in enumerate(operands))
+        output = multiply(equation, *operands)
+        return None if output is None else [Factored(output, varies=True)]
+
+    def _cond(self, equation: Any, index: Factored, *inputs: Factored) -> list[Factored]:
+        def branch(program: Any) -> Callable[[], list[Array]]:
+            return lambda: self._built(equation, self._walk(program, inputs), "returns it")
+
+        branches = list(map(branch, equation.params["branches"]))
+        if index.varies and all(map(is_known, nested(equation))):
+            # `vmap` too would run every branch, but on a copy of the weights for each probe.
+            outputs = [lax.select_n(index.base, *cases) for cases in zip(*(run() for run in branches), strict=True)]
+        else:
+            outputs = lax.switch(index.base, branches)
+        return [Factored(array, varies=True) for array in outputs]
+
+    def _scan(self, equation: Any, inputs: list[Factored]) -> list[Factored]:
+        body, carried = equation.params["jaxpr"], carried_operands(equation)
+        marks = loop_dependence(body.jaxpr, [not value.is_shared for value in inputs], carried)[carried]
+        scanned = inputs[carried.stop :]
+
+        def layer(value: Factored, base: Array, rows: list[Array | None]) -> Factored:
+            factors = [whole[0] if row is None else row for whole, row in zip(value.factors, rows, strict=True)]
+            part = value.becomes(base, factors) if factors else Factored(base, (), value.leaves, value.varies)
+            return part if part.is_compact else part.built()
+
+        def advance(carry: list[Array], slices: list[Any]) -> tuple[list[Array], list[Array]]:
+            layers = [layer(value, *parts) for value, parts in zip(scanned, slices, strict=True)]
+            outputs = self._walk(body, [*inputs[: carried.start], *_plain(carry, marks), *layers])
+            arrays = self._built(equation, outputs, "returns it")
+            return arrays[: len(marks)], arrays[len(marks) :]
+
+        stacks = [(v.base, [factor if 0 in spanned(factor) else None for factor in v.factors]) for v in scanned]
+        options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+        carry, stacked = lax.scan(advance, self._built(equation, inputs[carried], "carries it"), stacks, **options)
+        return [*_plain(carry, marks), *(Factored(array, varies=True) for array in stacked)]
+
+    def _while(self, equation: Any, inputs: list[Factored]) -> list[Factored]:
+        params = equation.params
+        tested, fixed, body = params["cond_nconsts"], params["body_nconsts"], params["body_jaxpr"]
+        carried = slice(fixed, None)
+        marks = loop_dependence(body.jaxpr, [not value.is_shared for value in inputs[tested:]], carried)[carried]
+
+        def going(carry: list[Array]) -> Array:
+            return self._walk(params["cond_jaxpr"], [*inputs[:tested], *_plain(carry, marks)])[0].base
+
+        def advance(carry: list[Array]) -> list[Array]:
+            outputs = self._walk(body, [*inputs[tested : tested + fixed], *_plain(carry, marks)])
+            return self._built(equation, outputs, "carries it")
+
+        first = self._built(equation, inputs[tested + fixed :], "carries it")
+        return [Factored(array, varies=True) for array in lax.while_loop(going, advance, first)]
+
+
+def perturbed(params: Tree, direction: Tree, size: Scalar) -> Tree:
+    """`params + size * direction` as a tree of `Factored`, where `direction` has a tuple of factors for each leaf."""
+
+    def one(path: Any, leaf: Any, factors: tuple[Array, ...]) -> Factored:
+        base, (first, *rest) = jnp.asarray(leaf, jnp.result_type(leaf)), factors
+        value = Factored(base, (trees.scaled(size, first), *rest), frozenset([jax.tree_util.keystr(path)]))
+        return value if value.is_compact else value.built()
+
+    return jax.tree.map_with_path(one, params, direction)
+
+
+def _plain(arrays: Sequence[Array], marks: Sequence[bool]) -> list[Factored]:
+    return [Factored(array, varies=mark) for array, mark in zip(arrays, marks, strict=True)]
+
+
+def _costs_nothing(equation: Any, value: Factored, inputs: Sequence[Factored]) -> bool:
+    """Whether the operation has as much work for each probe anyway, as when a table of positions meets activations."""
+    if equation.primitive.name not in {*ELEMENTWISE, "concatenate"}:
+        return False
+    larger = equation.outvars[0].aval.size > value.size
+    return larger or any(other.varies and not other.leaves and other.size >= value.size for other in inputs)

@@ -1,0 +1,110 @@
+"""Matrix products and convolutions with a factored operand: x(W + uvᵀ) = xW + (x·u)vᵀ."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jspsa._batching.factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
+from jspsa._batching.jaxprs import bind
+from jspsa._core import trees
+from jspsa._core.types import Array
+from jspsa._core.xla import materialize
+
+_TERM = -1  # the label of the factors' last axis
+
+
+def multiply(equation: Any, left: Factored, right: Factored) -> Array | None:
+    """A `dot_general` or a convolution, of which one operand has factors. None if there is no cheap way."""
+    dtype = equation.outvars[0].aval.dtype
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    change = (_dot if equation.primitive.name == "dot_general" else _convolution)(equation, left, right)
+    if change is None:
+        return None
+    # Rounded to half precision first, the shared product would swallow a small change in every probe alike.
+    wide = {"preferred_element_type": jnp.dtype(jnp.float32)} if dtype.itemsize < 4 else {}
+    return (bind(equation, left.base, right.base, **wide)[0] + change).astype(dtype)
+
+
+def _dot(equation: Any, left: Factored, right: Factored) -> Array:
+    side = 0 if left.factors else 1
+    weight, x = (left, right.base) if side == 0 else (right, left.base)
+    contracted, paired = equation.params["dimension_numbers"]
+    # The weight's axes are labelled by their numbers, and those that x has alone by higher ones.
+    axes = range(len(weight.shape))
+    common = dict(zip((*contracted[1 - side], *paired[1 - side]), (*contracted[side], *paired[side]), strict=True))
+    x_labels = [common.get(axis, len(axes) + axis) for axis in range(jnp.ndim(x))]
+    free = [[label for label in labels if label not in common.values()] for labels in (axes, x_labels)]
+    output = [*paired[side], *free[side], *free[1 - side]]
+
+    inner = [factor for factor in weight.factors if spanned(factor) & set(contracted[side])]
+    outer = [factor for factor in weight.factors if not spanned(factor) & set(contracted[side])]
+    one = jnp.ones([1] * len(axes) + [weight.factors[0].shape[-1]], weight.factors[0].dtype)
+    u, v = product([one, *inner]), product([one, *outer])
+    u_labels = [*sorted(spanned(u)), _TERM]
+    kept = [label for label in [*output, _TERM] if label in x_labels or label in u_labels]
+    projected = _project(x, x_labels, u.squeeze([axis for axis in axes if axis not in u_labels]), u_labels, kept)
+    v = v.squeeze(contracted[side])
+    v_labels = [*(axis for axis in axes if axis not in contracted[side]), _TERM]
+    return _combine(_aligned(projected, kept, [*output, _TERM]), _aligned(v, v_labels, [*output, _TERM]))
+
+
+def _convolution(equation: Any, image: Factored, kernel: Factored) -> Array | None:
+    """Project the channels on u, filter that one channel along each axis in turn, and spread it by v."""
+    params, shape = equation.params, equation.outvars[0].aval.shape
+    if image.factors or params["batch_group_count"] != 1 or any(len(spanned(f)) != 1 for f in kernel.factors):
+        return None
+    image_axes, kernel_axes, output_axes = params["dimension_numbers"]
+    groups, terms, dtype = params["feature_group_count"], kernel.factors[0].shape[-1], kernel.factors[0].dtype
+    along = {min(spanned(factor)): factor.reshape(-1, terms) for factor in kernel.factors}
+    v, u, *filters = (along.get(axis, jnp.ones((kernel.shape[axis], terms), dtype)) for axis in kernel_axes)
+
+    # The labels are 0 for the batch, 1 for the group, 2 for the channel within it, and higher for space.
+    channel, labels = image_axes[1], [image_axes.index(axis) for axis in range(len(shape))]
+    x = image.base.reshape(*image.shape[:channel], groups, -1, *image.shape[channel + 1 :])
+    labels = [part for label in labels for part in ([1, 2] if label == 1 else [label + (label > 1)])]
+    kept = [_TERM, 0, 1, *range(3, len(shape) + 1)]
+    signal = _project(x, labels, u, [2, _TERM], kept)
+    padding = [(*ends, spacing - 1) for ends, spacing in zip(params["padding"], params["lhs_dilation"], strict=True)]
+    signal = lax.pad(signal, jnp.zeros((), signal.dtype), [(0, 0, 0)] * 3 + padding)
+    for space, taps in enumerate(filters):
+        stride, spacing = params["window_strides"][space], params["rhs_dilation"][space]
+        signal = materialize(_filtered(signal, taps, 3 + space, shape[output_axes[2 + space]], stride, spacing))
+
+    labels = [output_axes.index(axis) for axis in range(len(shape))]
+    labels = [part for label in labels for part in ([1, 2] if label == 1 else [label + (label > 1)])] + [_TERM]
+    v = _aligned(v.reshape(groups, -1, terms), [1, 2, _TERM], labels)
+    return _combine(_aligned(signal, kept, labels), v).reshape(shape)
+
+
+def _filtered(signal: Array, taps: Array, axis: int, length: int, stride: int, spacing: int) -> Array:
+    """Sums of shifted copies: with taps of its own for each probe, XLA's convolution is many times slower."""
+
+    def term(tap: int) -> Array:
+        shifted = lax.slice_in_dim(signal, tap * spacing, tap * spacing + (length - 1) * stride + 1, stride, axis)
+        return shifted * jnp.expand_dims(taps[tap], range(1, signal.ndim))
+
+    return functools.reduce(jnp.add, map(term, range(len(taps))))
+
+
+def _project(x: Array, x_labels: list[int], u: Array, u_labels: list[int], kept: list[int]) -> Array:
+    return jnp.einsum(trees.widen(x), x_labels, u, u_labels, kept, precision="highest")
+
+
+def _combine(first: Array, second: Array) -> Array:
+    """The sum over the last axis of the product of two arrays that broadcast."""
+    if first.shape[-1] <= FEW_TERMS:
+        return expand([first, second])
+    labels = [sorted(long_axes(array.shape)) for array in (first, second)]
+    kept = sorted({*labels[0], *labels[1]} - {first.ndim - 1})
+    total = jnp.einsum(first.squeeze(), labels[0], second.squeeze(), labels[1], kept, precision="highest")
+    return _aligned(total, kept, range(first.ndim - 1))
+
+
+def _aligned(array: Array, labels: Sequence[int], order: Sequence[int]) -> Array:
+    """`array` with its axes in `order`, and a new one for each label that it lacks."""
+    moved = jnp.transpose(array, [labels.index(label) for label in order if label in labels])
+    return jnp.expand_dims(moved, [axis for axis, label in enumerate(order) if label not in labels])
