@@ -97,8 +97,7 @@ def test_calls_that_have_begun_are_kept_when_another_raises_and_the_queue_is_not
     with pytest.raises(OverflowError) as caught:
         calibrate(simulators.second_raises, executor, WIDE, extras={"folder": tmp_path})
     begun = len(list(tmp_path.iterdir()))
-    # On Dask, a worker may take one more in the instant in which the queue is withdrawn.
-    assert max(begun - 2, 1) <= caught.value.partial_result.nfev < begun < 10
+    assert 1 <= caught.value.partial_result.nfev == begun - 1 < 9
 
 
 def test_only_the_call_that_hangs_times_out(executor, tmp_path):

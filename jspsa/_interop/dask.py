@@ -48,8 +48,8 @@ class DaskWorkers(Workers):
         given = dict(enumerate(task.args)) | task.keywords
         scattered = {name: value for name, value in given.items() if holds_future(value)}
         plain = {name: value for name, value in given.items() if name not in scattered}
-        call = _on_worker(task.func, len(task.args), plain, self.timeout)
         key = f"jspsa-{uuid.uuid4().hex}"  # two calls at one point are two measurements
+        call = _on_worker(key, task.func, len(task.args), plain, self.timeout)
         future = self.executor.submit(call, list(scattered), list(scattered.values()), key=key)
         self._keys[future] = key
         return future
@@ -58,12 +58,16 @@ class DaskWorkers(Workers):
         return future.result() if self.timeout is None else Late.check(future.result(), self.timeout)
 
     def withdraw(self, futures: list[Future[Any]]) -> list[Future[Any]]:
-        def begun(dask_worker: Any) -> list[Any]:
+        def bar_unless_begun(asked: set[str], dask_worker: Any) -> set[str]:
+            """Dask would go on starting calls until the cancellations arrive, and drop their values."""
             states = ("executing", "long-running", "memory", "error")
-            return [key for key, task in dask_worker.state.tasks.items() if task.state in states]
+            begun = asked & {key for key, task in dask_worker.state.tasks.items() if task.state in states}
+            vars(dask_worker).setdefault("jspsa_withdrawn", set()).update(asked - begun)
+            return begun
 
         try:
-            keys = {key for keys in self.executor._client.run(begun).values() for key in keys}
+            answers = self.executor._client.run(bar_unless_begun, {self._keys[future] for future in futures})
+            keys = set().union(*answers.values())
         except Exception:  # noqa: BLE001  (where the cluster cannot tell, any of them may have been paid for)
             return []
         return super().withdraw([future for future in futures if self._keys[future] not in keys])
@@ -73,11 +77,15 @@ class DaskWorkers(Workers):
         return isinstance(error, TypeError | RuntimeError) and any(word in str(error) for word in words)
 
 
-def _on_worker(function: Any, count: int, plain: dict[Any, Any], timeout: float | None) -> Callable[..., Any]:
+def _on_worker(key: str, function: Any, count: int, plain: dict[Any, Any], timeout: float | None) -> Callable[..., Any]:
     """A call of `function`, whose first `count` arguments are named by their positions."""
     limited = None if timeout is None else with_deadline(timeout)
 
     def measure(names: list[Any], data: list[Any]) -> Any:
+        from distributed import get_worker
+
+        if key in getattr(get_worker(), "jspsa_withdrawn", ()):
+            raise RuntimeError("The run has stopped, so this call was withdrawn.")
         keywords = plain | dict(zip(names, data, strict=True))
         call = functools.partial(function, *[keywords.pop(index) for index in range(count)], **keywords)
         return call() if limited is None else limited(call)
