@@ -1,4 +1,4 @@
-"""The signs are balanced, and independent across steps, replicates, leaves and coordinates."""
+"""The signs and normals are balanced, and independent across steps, replicates, leaves and coordinates."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from jspsa._core.keys import Seed
+from jspsa._core.normals import normal_quantile
 
 STEPS, REPLICATES = 128, 128
 TREE = {"a": jnp.zeros(70), "b": jnp.zeros((2, 33)), "c": jnp.zeros((3, 4)), "d": 0.0, "e": 0.0}
@@ -75,3 +76,22 @@ def test_the_stream_is_the_documented_hash_in_any_precision():
     for wide in (False, True):
         with jax.enable_x64(wide):
             assert jax.jit(Seed(np.uint32(12345), np.uint32(678)).signs)(jnp.zeros(40)).tolist() == expected
+
+
+def test_normals_are_the_quantiles_of_their_bits():
+    ends = np.arange(-(2**15), 2**15) * 256  # about the middle, and in both far tails
+    bits = np.concatenate([np.arange(0, 2**32, 65_521), ends, ends + 2**31]).astype(np.uint32)
+    expected = stats.norm.ppf(((bits ^ 2**31) // 256 + 0.5) / 2**24)
+    np.testing.assert_allclose(jax.jit(normal_quantile)(bits), expected, rtol=2e-5)
+
+
+def test_normals_are_independent_across_steps_rows_coordinates_and_signs():
+    def draw(step):
+        seed = Seed.of(jax.random.key(0)).fold("estimate_gradient", step)
+        return jnp.concatenate([seed.normals(20, 0), seed.normals(20, 1), seed.signs(np.zeros(8))])
+
+    draws = np.asarray(jax.jit(jax.vmap(draw))(jnp.arange(20_000)), float)
+    assert stats.kstest(draws[:, :40].ravel(), "norm").pvalue > 1e-4
+    for series in (draws, (draws[:, :40] ** 2 - 1) / np.sqrt(2)):
+        pairs = np.hstack([series[:-1:2], series[1::2]])
+        assert_standard_normal((pairs.T @ pairs)[np.triu_indices(pairs.shape[1], 1)] / np.sqrt(len(pairs)))

@@ -1,7 +1,7 @@
 """The random numbers of a step, derived from the caller's key, the step count and a tag.
 
-With a cheap loss, Threefry would be most of a step. So keys are folded and signs are drawn with a short integer
-hash, 32 signs to a word. A loss and any other sampler get ordinary Threefry keys.
+With a cheap loss, Threefry would be most of a step. So keys are folded, and signs and normals are drawn, with a short
+integer hash, 32 signs to a word. A loss and any other sampler get ordinary Threefry keys.
 Stored runs resume on these streams: a change to them is a change of format.
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jspsa._core import trees
+from jspsa._core.normals import normal_quantile
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
 
@@ -64,7 +65,7 @@ class Seed(NamedTuple):
         low = self.low ^ _mix(_word(count) ^ ~label)
         low = low + _mix(high)
         high = high + _mix(low ^ label)
-        return Seed(materialize(high), materialize(low + _mix(high)))
+        return type(self)(materialize(high), materialize(low + _mix(high)))
 
     def key(self, index: Any = 0) -> Array:
         """A JAX key for each index. They are neighbours, which Threefry is built to make independent."""
@@ -90,10 +91,21 @@ class Seed(NamedTuple):
         one = np.float32(1).view(_WORD)
         return lax.bitcast_convert_type(bits & _WORD(1 << 31) | one, jnp.float32).astype(trees.working_dtype(leaf))
 
+    def normals(self, size: int, row: Any = 0) -> Array:
+        """A float32 vector of standard normal draws, one for each `row`."""
+        return materialize(normal_quantile(self.fold("normals", row).bits(lax.iota(_WORD, size))))
+
     def draw(self, sampler: Callable[..., Array], like: Tree, row: Any = 0) -> Tree:
         """A tree from `sampler(key, shape, dtype)`. It is drawn in float32, so that every precision gets one run."""
         key = Seed(~self.high, self.low).key(row)
         return trees.unravel(sampler(key, (trees.size(like),), jnp.float32), like)
+
+
+class ThreefrySeed(Seed):
+    """A seed that draws normals as the runs in files of format 1 did."""
+
+    def normals(self, size: int, row: Any = 0) -> Array:
+        return self.draw(jax.random.normal, jnp.zeros(size, jnp.float32), row)
 
 
 def integer_seeds(words: np.ndarray) -> np.ndarray:

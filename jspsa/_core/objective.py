@@ -35,6 +35,7 @@ class Objective:
     maximize: bool = False
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
     complete: Callable[[Tree], Tree] = lambda x: x  # puts back the leaves of `x0` that are not numbers
+    seed_type: type[Seed] = Seed  # a stored run goes on with the random numbers that it began with
 
     @property
     def box(self) -> Box | None:
@@ -228,11 +229,11 @@ def bind(params: Tree, value_fn: Any = None, lower: Any = None, upper: Any = Non
     return Objective(value_fn, params, extras, Space(make_box(lower, upper, params)))
 
 
-def step_seed(key: Any, tag: str, count: Array) -> Seed:
+def step_seed(key: Any, tag: str, count: Array, value_fn: Any = None) -> Seed:
     """The seed of one step of one block, so that the caller may pass the same key every time."""
     if key is None:
         raise TypeError("`update` needs `key`: call `update(None, state, params, value_fn=loss, key=key)`.")
-    return Seed.of(key).fold(tag, count)
+    return (value_fn.seed_type if isinstance(value_fn, Objective) else Seed).of(key).fold(tag, count)
 
 
 def measuring(
@@ -243,7 +244,7 @@ def measuring(
     def update(updates: Tree, state: Any, params: Tree = None, *, key: Any = None, **extras: Any) -> tuple[Tree, Any]:
         objective = bind(params, **extras)
         with training_loop.failures_as_nan(objective.ledger):
-            return step(updates, state, params, objective, step_seed(key, tag, state.count))
+            return step(updates, state, params, objective, step_seed(key, tag, state.count, objective))
 
     init = init if role.emits is order.Kind.GRADIENT else training_loop.taking_placeholder(init)
     return order.block(tag, role, optax.GradientTransformationExtraArgs(init, update))

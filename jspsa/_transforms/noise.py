@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 
@@ -45,7 +44,8 @@ def inject_noise(q: Gain) -> Method:
         updates: Tree, state: CountState, params: Tree = None, *, key: Any = None, **extras: Any
     ) -> tuple[Tree, CountState]:
         require_updates("inject_noise", updates)
-        noise = step_seed(key, "inject_noise", state.count).draw(jax.random.normal, updates)
+        seed = step_seed(key, "inject_noise", state.count, extras.get("value_fn"))
+        noise = trees.unravel(seed.normals(trees.size(updates)), updates)
         return trees.cast_like(trees.add(updates, noise, jnp.sqrt(variance(state.count))), updates), state.advance()
 
     return order.block("inject_noise", order.Role(), optax.GradientTransformationExtraArgs(CountState.start, update))

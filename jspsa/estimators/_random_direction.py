@@ -1,5 +1,6 @@
 """Estimates that multiply a slope by its random direction."""
 
+import functools
 import math
 
 import jax
@@ -9,27 +10,32 @@ from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
+from jspsa._core.xla import materialize
 from jspsa.estimators._design import Design, Estimator, averaging
 
 _CUBE = math.sqrt(3)  # the half-width at which a uniform entry has variance 1
 _LEAST = 1e-7  # a divisor for a normal draw that came out as zero
 
 
-def _uniform(key: Array, shape: tuple[int], dtype: type) -> Array:
-    return jax.random.uniform(key, shape, dtype, -_CUBE, _CUBE)
+def _uniform(seed: Seed, size: int, row: Array) -> Array:
+    return seed.draw(functools.partial(jax.random.uniform, minval=-_CUBE, maxval=_CUBE), jnp.zeros(size), row)
 
 
-def _sphere(key: Array, shape: tuple[int], dtype: type) -> Array:
-    normal = jax.random.normal(key, shape, dtype)
-    return normal / jnp.maximum(jnp.sqrt(jnp.mean(normal**2)), _LEAST)
+def _gaussian(seed: Seed, size: int, row: Array) -> Array:
+    return seed.normals(size, row)
 
 
-def _cauchy(key: Array, shape: tuple[int], dtype: type) -> Array:
-    normal = jax.random.normal(key, (shape[0] + 1,), dtype)
+def _sphere(seed: Seed, size: int, row: Array) -> Array:
+    normal = seed.normals(size, row)
+    return normal / materialize(jnp.maximum(jnp.sqrt(jnp.mean(normal**2)), _LEAST))
+
+
+def _cauchy(seed: Seed, size: int, row: Array) -> Array:
+    normal = seed.normals(size + 1, row)
     return normal[1:] / jnp.maximum(jnp.abs(normal[0]), _LEAST)
 
 
-SAMPLERS = {"sphere": _sphere, "uniform": _uniform, "gaussian": jax.random.normal, "cauchy": _cauchy}
+SAMPLERS = {"sphere": _sphere, "uniform": _uniform, "gaussian": _gaussian, "cauchy": _cauchy}
 
 
 @recipe
@@ -66,7 +72,7 @@ def random_direction(
 
     def design(params: Tree, seed: Seed, count: Array) -> Design:
         def direction(row: Array) -> Tree:
-            return seed.draw(SAMPLERS[distribution], params, row)
+            return trees.unravel(SAMPLERS[distribution](seed, trees.size(params), row), params)
 
         def cauchy_score(row: Array) -> Tree:
             d = direction(row)
