@@ -90,11 +90,11 @@ def low_rank_keeps_weights_sharded():
         assert compiled(sharded).sharding.is_equivalent_to(sharding, 2)
         np.testing.assert_allclose(compiled(sharded), gradient(weights), atol=1e-5)
 
-    def lookup(weights, **options):
-        return jnp.sum(jnp.sin(weights.at[np.arange(4)].get(**options)))
+    def lookup(weights, sharding=None):
+        return jnp.sum(jnp.sin(weights.at[np.arange(4)].get(out_sharding=sharding)))
 
     gradient = jax.jit(jspsa.grad(lookup, 0.1, jspsa.estimators.low_rank()))
-    explicit = jax.jit(jspsa.grad(lambda w: lookup(w, out_sharding=sharding), 0.1, jspsa.estimators.low_rank()))
+    explicit = jax.jit(jspsa.grad(lambda w: lookup(w, sharding), 0.1, jspsa.estimators.low_rank()))
     with jax.set_mesh(sharding.mesh):
         found = explicit(sharded, key=key)
     np.testing.assert_allclose(found, gradient(weights, key=key), atol=1e-2)
