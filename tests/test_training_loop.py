@@ -1,6 +1,7 @@
 """What the methods and blocks owe to a loop of the user's own: Optax's and JAX's tools, and losses of any size."""
 
 import inspect
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from method_table import METHODS
 import jspsa
 from jspsa import estimators
 from jspsa._core import checks, memory
+from jspsa._core.types import Method
 
 KEY, X = jax.random.key(0), jnp.array([0.0, 2.5, -0.5])
 OTHERS = {
@@ -90,21 +92,46 @@ def test_the_injected_constant_gain_of_a_worked_example():
     assert x == pytest.approx(0.8**2)
 
 
+FACTORIES = [
+    factory
+    for factory in [*map(jspsa.__dict__.get, jspsa.__all__), *map(estimators.__dict__.get, estimators.__all__)]
+    if inspect.isfunction(factory) and inspect.signature(factory).return_annotation in (Method, estimators.Estimator)
+]
 FLAGS = [
     (factory, name)
-    for factory in [*map(jspsa.__dict__.get, jspsa.__all__), *map(estimators.__dict__.get, estimators.__all__)]
-    if inspect.isfunction(factory) and (hasattr(factory, "__wrapped__") or factory is jspsa.grad)
+    for factory in [*FACTORIES, jspsa.grad]
     for name, parameter in inspect.signature(factory).parameters.items()
     if isinstance(parameter.default, bool)
 ]
 
 
+def required(factory):
+    special = {"method": jspsa.spsa(0.1, 0.1), "decay": 0.5} | dict.fromkeys(["loss", "fidelity"], np.vdot)
+    special |= dict.fromkeys(["projection", "penalty"], np.abs)
+    parameters = inspect.signature(factory).parameters.values()
+    return {p.name: special.get(p.name, 100) for p in parameters if p.default is p.empty}
+
+
+@pytest.mark.parametrize("factory", FACTORIES, ids=lambda factory: factory.__name__)
+def test_every_method_and_estimator_can_be_pickled(factory):
+    made = factory(**required(factory))
+    sent = pickle.loads(pickle.dumps(made))
+    assert (type(sent), sent.recipe.factory, sent.recipe.kwargs.keys()) == (
+        type(made),
+        factory,
+        required(factory).keys(),
+    )
+
+
+def test_a_method_that_was_pickled_takes_the_same_steps():
+    method = jspsa.average_iterates(jspsa.spsa(0.05, 0.3, A=2, estimator=estimators.simultaneous(2)), start=2)
+    np.testing.assert_array_equal(end(pickle.loads(pickle.dumps(method)), 4)[0], end(method, 4)[0])
+
+
 @pytest.mark.parametrize(("factory", "name"), FLAGS, ids=[f"{factory.__name__}-{name}" for factory, name in FLAGS])
 def test_a_string_is_no_flag(factory, name):
-    parameters = inspect.signature(factory).parameters.values()
-    required = {p.name: jnp.vdot if p.name in ("loss", "fidelity") else 100 for p in parameters if p.default is p.empty}
     with pytest.raises((TypeError, ValueError), match=f"`{name}` must be .*True"):
-        factory(**required, **{name: "False"})
+        factory(**required(factory), **{name: "False"})
 
 
 @pytest.mark.parametrize(

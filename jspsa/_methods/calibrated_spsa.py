@@ -11,6 +11,7 @@ from jspsa._core import checks, trees
 from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import Space, check_params
 from jspsa._core.types import Array, Method, Scalar, Tree
@@ -114,6 +115,7 @@ class CalibratedState(NamedTuple):
     gains: Gains
 
 
+@recipe
 def calibrated_spsa(
     max_evals: int,
     change: Scalar = 0.1,
@@ -150,7 +152,7 @@ def calibrated_spsa(
         >>> bool(result.nfev <= 101), bool(abs(result.x - 1).max() < 0.1)
         (True, True)
     """
-    max_evals = checks.whole("max_evals", max_evals)
+    max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
     checks.non_negative("gamma", gamma)
     rule = Calibration(max_evals, change, c, samples, alpha, paired, simultaneous() if estimator is None else estimator)
 
