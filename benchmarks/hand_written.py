@@ -1,9 +1,14 @@
-"""`study` with SPSA against the loop that a JAX user writes by hand, warm and interleaved in one process."""
+"""`study` against the SPSA loop that a JAX user writes by hand: `python benchmarks/hand_written.py [NAME ...]`.
+
+The names are `losses`, `methods` and `first_call`. Warm runs take turns in one process.
+"""
+
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import interleaved, machine, table
+from timing import in_new_process, interleaved, machine, seconds, table
 
 import jspsa
 
@@ -107,8 +112,64 @@ def report(workloads):
     print(f"\nGeometric mean {np.exp(np.mean(np.log(ratios))):.1f}, least {min(ratios):.1f}\n", flush=True)
 
 
+def losses():
+    for workloads in (STANDARD, OTHERS, HEAVY):
+        report(workloads)
+
+
+# Each from the step gain and the budget.
+METHODS = {
+    "spsa": lambda a, budget: jspsa.spsa(a, 0.5, A=20),
+    "auto": lambda a, budget: jspsa.auto(budget),
+    "rdsa": lambda a, budget: jspsa.rdsa(a, 0.5, A=20),
+    "global_spsa": lambda a, budget: jspsa.global_spsa(a, 0.5, 0.01, A=20),
+    "spsa2": lambda a, budget: jspsa.spsa2(a, 0.5, A=20),
+}
+
+
+def with_method(name, p, replicates, budget, a):
+    options = {"replicates": replicates, "max_evals": budget, "progress": False}
+    return lambda seed: jspsa.study(sphere, jnp.full(p, 2.0), METHODS[name](a, budget), key=seed, **options)
+
+
+def methods():
+    """Each method on the noisy sphere, for one measurement."""
+    rows = {name: [f"`{name}`"] for name in METHODS}
+    for _, p, replicates, steps, a in STANDARD[1:3]:
+        hand = by_hand(sphere, p, replicates, steps, a)
+        hand(0)
+        for name, row in rows.items():
+            # It decomposes a matrix at every step, so at full size it would take many minutes.
+            size = (max(replicates // p**2, 8), steps) if name == "spsa2" else (replicates, 2 * steps)
+            run = with_method(name, p, *size, a)
+            result = run(0)
+            assert np.median(np.sum((result.x - 1) ** 2, axis=1)) < p, f"{name} did not descend"
+            times = interleaved([hand, lambda seed, run=run: run(seed).x])
+            theirs, ours = times / [2 * replicates * steps, int(result.nfev.sum())] * 1e9
+            row += [f"{ours:,.0f}", f"{theirs / ours:.2g}"]
+    print(table(["Method", "p = 5 (ns)", "Ratio", "p = 100 (ns)", "Ratio"], rows.values()), end="\n\n", flush=True)
+
+
+def cold_calls(name):
+    """Print the seconds for the first call in this process, and for one with another budget."""
+    jnp.zeros(1).block_until_ready()  # starting the backend is no part of either
+    for steps in (500, 600):
+        run = by_hand(sphere, 5, 256, steps, 0.3) if name == "by hand" else with_method(name, 5, 256, 2 * steps, 0.3)
+        print(seconds(lambda run=run: np.asarray(getattr(end := run(0), "x", end))))
+
+
+def first_call():
+    names = ["by hand", *METHODS]
+    code = "import hand_written; hand_written.cold_calls({!r})"
+    times = np.median([[np.float64(in_new_process(code.format(name)).split()) for name in names] for _ in range(3)], 0)
+    rows = [
+        [name, f"{first:.1f}", f"{first / times[0, 0]:.1f}", f"{again:.2f}"]
+        for name, (first, again) in zip(names, times, strict=True)
+    ]
+    print(table(["Method", "First call (s)", "Times by hand", "With a new budget (s)"], rows))
+
+
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    report(STANDARD)
-    report(OTHERS)
-    report(HEAVY)
+    for section in sys.argv[1:] or ["losses", "methods", "first_call"]:
+        globals()[section]()

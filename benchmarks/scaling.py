@@ -1,35 +1,16 @@
 """How time and memory grow: `python benchmarks/scaling.py [NAME ...]`, with names from the functions below."""
 
 import resource
-import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from hand_written import sphere, with_jspsa
-from timing import interleaved, machine, seconds, table
+from timing import in_new_process, interleaved, machine, seconds, table
 
 import jspsa
-
-
-def in_new_process(code):
-    return subprocess.run(
-        [sys.executable, "-c", code], cwd=Path(__file__).parent, check=True, capture_output=True
-    ).stdout
-
-
-def first_call():
-    """Importing, compiling and running a small study, in a new process."""
-    # The hand-written loop must not pay for importing jspsa.
-    codes = [
-        f"import sys; {skip}from hand_written import *; {make}(sphere, 5, 256, 100, 0.3)(0).block_until_ready()"
-        for skip, make in [("sys.modules['jspsa'] = sys; ", "by_hand"), ("", "with_jspsa")]
-    ]
-    hand, ours = interleaved([lambda _, code=code: in_new_process(code) for code in codes], repeats=3)
-    print(f"First call: {ours:.1f} s against {hand:.1f} s by hand, {ours / hand:.2f} times")
 
 
 def compile_time():
@@ -86,7 +67,7 @@ def million_here():
 
 def million():
     """In a process of its own, so that the peak memory is this study's, with Python's and JAX's."""
-    print(in_new_process("import scaling; scaling.million_here()").decode(), end="")
+    print(in_new_process("import scaling; scaling.million_here()"), end="")
 
 
 def large_model():
@@ -118,6 +99,6 @@ def large_model():
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    for name in sys.argv[1:] or ["first_call", "compile_time", "tenfold", "pspo", "million", "large_model"]:
+    for name in sys.argv[1:] or ["compile_time", "tenfold", "pspo", "million", "large_model"]:
         globals()[name]()
         sys.stdout.flush()

@@ -3,7 +3,10 @@
 import importlib.metadata
 import os
 import platform
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,6 +21,11 @@ def seconds(function, *arguments):
 def interleaved(functions, repeats=5):
     """The median time of each `function(seed)`. They take turns, so that a busy moment costs them alike."""
     return np.median([[seconds(function, seed + 1) for function in functions] for seed in range(repeats)], axis=0)
+
+
+def in_new_process(code):
+    """What `code` prints."""
+    return subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent, text=True)
 
 
 def machine(*packages):
