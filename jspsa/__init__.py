@@ -1,15 +1,11 @@
 """Optimize what can only be measured, with noise: SPSA and its relatives as Optax transformations."""
 
-from jspsa import estimators, plot, problems
-from jspsa._core.conditions import check_gains
+from jspsa import estimators, extend, plot, problems
 from jspsa._core.loss import difference
 from jspsa._core.misfit import misfit
 from jspsa._drivers.ask_tell import AskTell
 from jspsa._drivers.calibrate import calibrate
 from jspsa._drivers.minimize import minimize, study
-from jspsa._drivers.result import Result
-from jspsa._drivers.status import Diagnosis, Status
-from jspsa._drivers.supervise import Progress
 from jspsa._interop.blackbox import blackbox
 from jspsa._interop.scipy import scipy_method
 from jspsa._methods.auto import auto
@@ -29,9 +25,13 @@ from jspsa._methods.search.random_search import random_search
 from jspsa._methods.search.yakowitz import yakowitz
 from jspsa._methods.smoothed_sa import smoothed_sa
 from jspsa._methods.spsa import spsa
+from jspsa._results.result import Result
+from jspsa._results.status import Diagnosis, Status
+from jspsa._studies.check_gains import check_gains
 from jspsa._studies.compare import Comparison, compare
 from jspsa._studies.summary import Summary, summarize
 from jspsa._studies.sweep import Sweep, sweep
+from jspsa._supervise.loop import Progress
 from jspsa._transforms.averaging import average_iterates
 from jspsa._transforms.blocking import block_by_loss, block_by_size
 from jspsa._transforms.bounds import keep_in_bounds
@@ -66,6 +66,7 @@ __all__ = [
     "difference",
     "estimate_gradient",
     "estimators",
+    "extend",
     "fdsa",
     "fdsa2",
     "genetic",

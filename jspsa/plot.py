@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._drivers.history import COUNTERS
-from jspsa._drivers.result import Result
+from jspsa._problem.job import COUNTERS
+from jspsa._results.result import Result
 from jspsa._studies.compare import Comparison
 from jspsa._studies.summary import Summary, counter, recorded, summarize
 from jspsa._studies.sweep import Sweep

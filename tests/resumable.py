@@ -40,6 +40,6 @@ if __name__ == "__main__":
     if kind == "black_box":
         black_box(lambda x, seed: (note(seed), time.sleep(0.002), simulate(x, seed))[-1], checkpoint=checkpoint)
     else:
-        jspsa._drivers.checkpoint._LEAST_INTERVAL_SECONDS = jspsa._drivers.checkpoint._WORK_PER_SAVE = 0
+        jspsa._supervise.checkpoint._LEAST_INTERVAL_SECONDS = jspsa._supervise.checkpoint._WORK_PER_SAVE = 0
         compiled(checkpoint=checkpoint, callback=lambda progress: (note(progress.nit[0]), time.sleep(0.02))[-1])
     time.sleep(60)  # so that the kill always finds it

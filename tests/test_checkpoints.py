@@ -25,7 +25,7 @@ from method_table import METHODS
 from resumable import METHOD, START, black_box, compiled, simulate
 
 import jspsa
-from jspsa._drivers import storage
+from jspsa._results import storage
 
 STORED = Path(__file__).parent / "stored"
 
@@ -51,7 +51,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(kind, kills, 
                 time.sleep(0.001)
             time.sleep(chance.uniform(0, 0.005))
             process.kill()
-    assert storage.read(path, "checkpoint")[1]["run"]["nit"].min() > 0
+    assert max(tree["run"]["nit"].min() for _, tree in storage.read(path, "checkpoint") if "run" in tree) > 0
     if kind == "compiled":
         same(compiled(checkpoint=path), compiled())
         return
@@ -143,7 +143,7 @@ def test_files_that_are_cut_short_newer_or_something_else_are_refused(path):
     black_box(steps=2, checkpoint=path)
     good = path.read_bytes()
     black_box(steps=2).save(path)
-    cases = {"cut short": good[:-1], "newer": good.replace(b"jspsa 1", b"jspsa 2", 1), "empty": b""}
+    cases = {"cut short": good[:-1], "newer": good.replace(b"jspsa 2", b"jspsa 3", 1), "empty": b""}
     for reason, content in (
         cases | {"not written by": b"day,in_bed\n1,3\n", "holds a result": path.read_bytes()}
     ).items():

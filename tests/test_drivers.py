@@ -55,9 +55,9 @@ def test_starts_run_as_floats(x0, shape):
     assert not np.any(x0)
 
 
-def test_the_loss_is_traced_twice_and_new_numbers_compile_nothing(compilations):
+def test_the_loss_is_traced_once_a_call_and_new_numbers_compile_nothing(compilations):
     chex.clear_trace_counter()
-    loss = chex.assert_max_traces(lambda x, key, target: sphere(x - target, key), n=2)  # the step, and `fun`
+    loss = chex.assert_max_traces(lambda x, key, target: sphere(x - target, key), n=3)  # once more at first
     run = functools.partial(jspsa.minimize, loss, method=SPSA)
     run([0.0, 0.0], key=0, steps=5, lower=-9.0, extras={"target": 1.0})
     compilations.clear()
@@ -232,7 +232,7 @@ def test_the_bar_shows_on_a_terminal_and_nowhere_else(monkeypatch):
         def isatty(self):
             return True
 
-    monkeypatch.setattr("jspsa._drivers.progress_bar._DELAY_SECONDS", 0)
+    monkeypatch.setattr("jspsa._supervise.progress_bar._DELAY_SECONDS", 0)
     for stream, progress, shown in [(Terminal(), None, True), (io.StringIO(), None, False), (Terminal(), False, False)]:
         monkeypatch.setattr(sys, "stderr", stream)
         jspsa.minimize(square, 8.0, DESCENT, key=0, steps=500, progress=progress)

@@ -49,14 +49,21 @@ class Lanes:
                 block, *shared
             )
 
+        executables: dict[Any, Any] = {}
+
         def over_threads(blocks: list[Tree], *shared: Any) -> list[Tree]:
             if len(blocks) == 1:
                 return [compiled(blocks[0], *shared)]
-            wide = jax.enable_x64.value  # a scoped setting does not reach other threads
+            # JAX's scoped settings do not reach other threads, so the program is traced and compiled on this one.
+            leaves = jax.tree.leaves((blocks[0], shared))
+            places = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
+            if places not in executables:
+                executables[places] = compiled.lower(blocks[0], *shared).compile()
+            wide = jax.enable_x64.value
 
             def work(block: Tree) -> Tree:
-                with jax.enable_x64(wide):
-                    return jax.block_until_ready(compiled(block, *shared))
+                with jax.enable_x64(wide), jax.debug_nans(False), jax.debug_infs(False):
+                    return jax.block_until_ready(executables[places](block, *shared))
 
             others = [_pool().submit(work, block) for block in blocks[1:]]
             return [work(blocks[0]), *(other.result() for other in others)]

@@ -108,9 +108,9 @@ class ThreefrySeed(Seed):
         return self.draw(jax.random.normal, jnp.zeros(size, jnp.float32), row)
 
 
-def integer_seeds(words: np.ndarray) -> np.ndarray:
+def integer_seeds(words: Any, dtype: Any = np.int64) -> Any:
     """A seed below 2**31, which any simulator takes, for each key's two words."""
-    return (_mix(_mix(words[:, 1]) ^ words[:, 0]) >> _WORD(1)).astype(np.int64)
+    return (_mix(_mix(words[..., 1]) ^ words[..., 0]) >> _WORD(1)).astype(dtype)
 
 
 def _rows(shape: tuple[int, ...]) -> tuple[int, ...]:

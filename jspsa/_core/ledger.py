@@ -84,7 +84,7 @@ def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
     return lax.cond(any_replicate(request.when), batch, lambda: jnp.zeros(request.shape))
 
 
-def as_losses(values: Array, observations: Observations | None) -> Array:
+def as_losses(values: Any, observations: Observations | None) -> Array:
     """A number for each measurement: its value, or the sum of the squared residuals of a model's outputs."""
     return values if observations is None else jnp.sum(observations.residuals(values) ** 2, axis=-1)
 
@@ -117,8 +117,7 @@ class Ledger:
     checks: list[Callable[[Any, Tree], None]] = dataclasses.field(default_factory=list)
     _trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)
 
-    def measure(self, request: Request, is_level: bool) -> tuple[Array, Array]:
-        """The values of a batch as they came, and whether each was made and did not fail."""
+    def require_top_level(self) -> None:
         if get_opaque_trace_state() != self._trace:
             raise TypeError(
                 "The loss cannot be measured inside `vmap`, `scan`, `cond`, `while_loop`, `grad` or an inner `jit`: "
@@ -126,6 +125,10 @@ class Ledger:
                 "its step. Stack the points on a leading axis in place of `vmap`, pass `when=` in place of `cond`, and "
                 "use a Python loop, or more steps, in place of `scan`."
             )
+
+    def measure(self, request: Request, is_level: bool) -> tuple[Array, Array]:
+        """The values of a batch as they came, and whether each was made and did not fail."""
+        self.require_top_level()
         when = self._allow(request)
         values = self.evaluate(request._replace(when=when))
         losses = as_losses(values, request.observations)

@@ -54,11 +54,7 @@ class Wrapped(abc.ABC):
 
     def trace(self, points: tuple[Tree, ...], key: Array) -> Array:
         """One measurement inside a JAX program."""
-        raise NeedsHost("A `blackbox` cannot run inside `update`. Give it to `minimize` or `study`, or use `AskTell`.")
-
-
-class NeedsHost(TypeError):
-    """A host function was met where only JAX code can run."""
+        raise TypeError("A `blackbox` cannot run inside `update`. Give it to `minimize` or `study`, or use `AskTell`.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -175,6 +175,7 @@ class Objective:
         level: Array | None = None,
         gain: tuple[Array, Array] | None = None,
         reach: Scalar | None = None,
+        converged: Array | None = None,
         budget: int | None = None,
         final_evals: Callable[[int], int] | None = None,
         self_tuning: bool | None = None,
@@ -187,12 +188,13 @@ class Objective:
             level: The loss at the parameters, for `target` to read in place of the mean of the probes.
             gain: How far that lies below the loss at the start, and the standard error of this.
             reach: How far the probes go to either side, where they have to be fitted into the bounds.
+            converged: Whether further steps can gain nothing, which ends the run.
             budget: The `max_evals` that the method plans for.
             final_evals: How many measurements it leaves for `fun`, as a function of the budget.
             self_tuning: Whether it sets its own gains, so that a message should advise none.
         """
         said = {"gradient": gradient, "step_size": step_size, "level": level, "gain": gain, "reach": reach}
-        said |= {"budget": budget, "final_evals": final_evals, "self_tuning": self_tuning}
+        said |= {"converged": converged, "budget": budget, "final_evals": final_evals, "self_tuning": self_tuning}
         self.ledger.reports.update({name: value for name, value in said.items() if value is not None})
 
     def __call__(self, params: Tree, *, key: Array | None = None, **extras: Any) -> Array:

@@ -1,6 +1,6 @@
 """Where the parameters may go, and in what units a method sees them: bounds, scale and whole numbers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import optax
 from jspsa._core import trees
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Tree
+from jspsa._core.warn import nearest_name
 
 
 class Box(NamedTuple):
@@ -58,9 +59,14 @@ class Space(NamedTuple):
     def unit(self, params: Tree) -> Tree:
         """The length in the method's units of one of the user's, at the method's `params`."""
         ones = jax.tree.map(jnp.ones_like, trees.zeros(params))
-        if self.log is not None:
-            ones = jax.tree.map(lambda log, x, one: jnp.where(log, one / x, one), self.log, self.to_user(params), ones)
-        return self._per_scale(ones)
+        return self.slope_to_user(ones, self.to_user(params))
+
+    def slope_to_user(self, slope: Tree, x: Tree) -> Tree:
+        """A gradient in the method's units as one in the user's, at the user's `x`."""
+        slope = self._per_scale(trees.widen(slope))
+        if self.log is None:
+            return slope
+        return jax.tree.map(lambda log, x, slope: jnp.where(log, slope / x, slope), self.log, trees.widen(x), slope)
 
     def method_box(self) -> Box | None:
         return self.box and Box(*map(self.to_method, self.box))
@@ -108,6 +114,7 @@ def make_box(lower: Any, upper: Any, params: Tree) -> Box | None:
 def per_leaf(name: str, value: Any, params: Tree, default: Any, dtype: Any = None) -> Tree:
     """A scalar, or a tree shaped like `params`, as a tree with an array for each leaf. None stands for `default`."""
     remedy = f"Give `{name}` as one number, or in the structure and shapes of the parameters."
+    value = _completed(name, value, params)
     paths, structure = jax.tree.leaves_with_path(params), trees.flatten(params)[1]
     try:
         parts = structure.flatten_up_to(value)
@@ -118,12 +125,13 @@ def per_leaf(name: str, value: Any, params: Tree, default: Any, dtype: Any = Non
             raise ValueError(f"`{name}` is not structured like the parameters, {structure}. {remedy}") from None
 
     def convert(part: Any, path: Any, leaf: Any) -> Any:
-        part = default if part is None else part
+        part = _with_default(part, default)
         wanted = dtype or (leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(float))
         try:
             with np.errstate(over="ignore"):  # a bound beyond a narrow dtype's range is no bound
+                # A copy, since JAX reuses what it made of an array before, whatever the precision is now.
                 on_device = is_traced(part) or (isinstance(part, jax.Array) and part.dtype == wanted)
-                part = jnp.asarray(part, wanted) if on_device else np.asarray(part, wanted)
+                part = jnp.array(part, wanted) if on_device else np.array(part, wanted)
         except (ValueError, TypeError):
             raise TypeError(f"`{name}`{_at(path)} is {part!r}, which is not an array of numbers. {remedy}") from None
         if part.shape not in ((), np.shape(leaf)):
@@ -131,6 +139,42 @@ def per_leaf(name: str, value: Any, params: Tree, default: Any, dtype: Any = Non
         return part
 
     return structure.unflatten(convert(part, *entry) for part, entry in zip(parts, paths, strict=True))
+
+
+def _completed(name: str, value: Any, params: Tree) -> Any:
+    """`value` with None for each key of the parameters that its dicts leave out."""
+    if isinstance(value, Mapping) and isinstance(params, Mapping):
+        require_known(name, value, params)
+        parts = {key: _completed(name, value.get(key), part) for key, part in params.items()}
+        return parts if type(params) is dict else _like(params, parts)
+    if type(value) in (list, tuple) and type(params) is type(value) and len(value) == len(params):
+        return type(value)(_completed(name, *pair) for pair in zip(value, params, strict=True))
+    return value
+
+
+def _like(mapping: Any, parts: dict[Any, Any]) -> Any:
+    children, structure = jax.tree.flatten_with_path(mapping, is_leaf=lambda node: node is not mapping)
+    return jax.tree.unflatten(structure, [parts[getattr(path[0], "key", None)] for path, _ in children])
+
+
+def require_known(name: str, keys: Iterable[Any], known: Collection[Any]) -> None:
+    for key in keys:
+        if key not in known:
+            raise ValueError(
+                f"`{name}` is not structured like the parameters: it names {key!r}, which they do not have. "
+                f"{nearest_name(key, known)}"
+            )
+
+
+def _with_default(part: Any, default: Any) -> Any:
+    """None, in place of a leaf or of an entry of one, and a masked entry, stand for `default`."""
+    if part is None:
+        return default
+    if isinstance(part, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(part), default, part.data)
+    if isinstance(part, list | tuple) or (isinstance(part, np.ndarray) and part.dtype == object and part.ndim):
+        return [_with_default(entry, default) for entry in part]
+    return part
 
 
 def require(holds: Any, complaint: str, *arguments: Tree) -> None:

@@ -9,7 +9,7 @@ import optax
 
 from jspsa import problems
 from jspsa._drivers.minimize import study
-from jspsa._drivers.result import Result
+from jspsa._results.result import Result
 from jspsa._studies.scores import stop_if_interrupted
 from jspsa._studies.table import render
 from jspsa._transforms.gradient import estimate_gradient

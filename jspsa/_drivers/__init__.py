@@ -1,1 +1,1 @@
-"""The loop that runs any method: budgets, stopping, recording, devices and checkpoints."""
+"""The entry points."""

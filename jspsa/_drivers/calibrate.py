@@ -31,6 +31,7 @@ def calibrate(
     upper: Tree = None,
     scale: Tree = None,
     integer: Tree = None,
+    log: Tree = None,
     extras: Mapping[str, Any] | None = None,
 ) -> Gains:
     """Choose `a`, `c` and `A` from a few measurements at `x0`, by Spall's semiautomatic rule.
@@ -63,6 +64,6 @@ def calibrate(
         return trees.zeros(params), CalibratedState(optax.safe_increment(state.count), gains)
 
     method = measuring("calibrate", lambda params: CalibratedState(jnp.zeros((), jnp.int32), rule.blank(params)), step)
-    problem = {"lower": lower, "upper": upper, "scale": scale, "integer": integer, "extras": extras}
+    problem = {"lower": lower, "upper": upper, "scale": scale, "integer": integer, "log": log, "extras": extras}
     result = minimize(loss, x0, method, key=key, steps=1, final_evals=0, record="state", progress=False, **problem)
     return Gains(*(rows[-1] for rows in result.history["state"].gains))

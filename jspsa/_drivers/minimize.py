@@ -1,23 +1,21 @@
 """`minimize` and `study`."""
 
-import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 
 from jspsa._core import checks
-from jspsa._core.host_function import HostFunction
-from jspsa._core.loss import Difference, NeedsHost
 from jspsa._core.types import Loss, Method, Tree
-from jspsa._drivers.arguments import prepare
-from jspsa._drivers.compiled import CompiledEngine
-from jspsa._drivers.host import HostEngine
-from jspsa._drivers.result import Result
-from jspsa._drivers.supervise import Progress, supervise
-
-Record = str | Sequence[str] | Mapping[str, str | Callable[[Tree], Tree]] | None
-Devices = Sequence[Any] | jax.sharding.Mesh | None
+from jspsa._engines.compiled.engine import CompiledEngine
+from jspsa._engines.engine import tolerating_nan
+from jspsa._engines.host.engine import HostEngine
+from jspsa._methods.auto import auto
+from jspsa._problem.domain import Domain
+from jspsa._problem.job import Devices, Job, PathLike, Record, Recording, Stopping, Supervision, or_default
+from jspsa._problem.prepare import prepare
+from jspsa._results.result import Result
+from jspsa._supervise.loop import Progress, supervise
 
 
 def minimize(
@@ -32,6 +30,7 @@ def minimize(
     upper: Tree = None,
     scale: Tree = None,
     integer: Tree = None,
+    log: Tree = None,
     maximize: bool = False,
     extras: Mapping[str, Any] | None = None,
     xtol: float | None = None,
@@ -43,7 +42,7 @@ def minimize(
     every: int = 1,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Devices = None,
 ) -> Result:
@@ -60,25 +59,28 @@ def minimize(
         key: A JAX key or an int. The same key gives the same run.
         steps: The most steps. With no method it means `max_evals=2 * steps`.
         max_evals: A hard cap on all measurements, those for `fun` included.
-        lower: Lower bounds: a scalar, or a tree shaped like `x0`. No probe leaves them.
+        lower: Lower bounds: a scalar, a tree shaped like `x0`, or a dict that names some of its entries. None is no
+            bound. No probe leaves them.
         upper: Upper bounds, likewise.
         scale: The size of a typical change, likewise. The method works on `x / scale`, so its gains and the
             tolerances are in these units.
         integer: A boolean mask, likewise. The loss sees whole numbers there, and `Result.x` is rounded.
+        log: A mask, likewise, of positive parameters that may span decades. The method moves on their logarithm, and
+            `scale` is a change in that. The loss, the bounds and the result keep your units.
         maximize: Seek the greatest value. Everything that is reported keeps the loss's own sign.
         extras: Keyword arguments for the loss. Numbers and arrays are traced; anything else is compiled in.
         xtol: Stop when a step is no longer than this.
         gtol: Stop when the gradient estimate is no longer than this.
-        target: Stop when the mean of a step's measurements is at least this good.
+        target: Stop when the loss is at least this good. Most methods know it only at their probes around `x`.
         patience: For how many steps in a row one of those three must hold.
         final_evals: Fresh measurements for `fun`. Two or more give it a standard error. The default is 1, and for
             `auto` a tenth of the budget, up to 40.
         record: What the history holds: any of "x", "measured" (the mean of the step's measurements, which is free),
             "fun" (one more measurement at `x` for each row), "gradient", "failures" and "state". Or a dict from names
-            of your own to those, or to JAX functions of `x`.
+            of your own to those, or to JAX functions of `x`. "points" keeps every measurement, in `Result.points`.
         every: Steps between rows of the history, and between calls of `callback`.
         callback: Called with a `Progress`. It stops the run by returning True or raising `StopIteration`.
-        time_limit: Seconds after which no further step is begun.
+        time_limit: Seconds for the steps and the measurements for `fun`. At least one step is taken.
         checkpoint: A file to save the run in as it goes. The same call resumes from it, and a larger budget carries
             the run on.
         progress: Whether to show a bar. By default a long run shows one on a terminal or in a notebook.
@@ -92,7 +94,21 @@ def minimize(
         >>> result.x.round(1).tolist(), int(result.nfev), result.message
         ([1.0, 1.0], 401, 'The budget is used up.')
     """
-    return _solve(locals())
+    stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
+    job = Job(
+        loss=loss,
+        x0=x0,
+        method=or_default(method, auto, stopping),
+        key=key,
+        domain=Domain(lower, upper, scale, integer, log),
+        stopping=stopping,
+        recording=Recording(record, every),
+        supervision=Supervision(callback, time_limit, checkpoint, progress),
+        maximize=maximize,
+        extras=extras,
+        devices=devices,
+    )
+    return solve(job)
 
 
 def study(
@@ -110,6 +126,7 @@ def study(
     upper: Tree = None,
     scale: Tree = None,
     integer: Tree = None,
+    log: Tree = None,
     maximize: bool = False,
     extras: Mapping[str, Any] | None = None,
     xtol: float | None = None,
@@ -121,7 +138,7 @@ def study(
     every: int = 1,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Make many independent runs of `minimize` at once. The result has a leading axis of replicates.
@@ -146,26 +163,35 @@ def study(
         >>> many.x.shape, many.x.mean(axis=0).round(1).tolist()
         ((1000, 3), [1.0, 1.0, 1.0])
     """
-    replicates = checks.whole("replicates", replicates)
-    if devices is None and jax.default_device.value is None:
-        devices = jax.local_devices()
-    return _solve(locals())
+    stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
+    job = Job(
+        loss=loss,
+        x0=x0,
+        method=or_default(method, auto, stopping),
+        key=key,
+        domain=Domain(lower, upper, scale, integer, log),
+        stopping=stopping,
+        recording=Recording(record, every, reduce),
+        supervision=Supervision(callback, time_limit, checkpoint, progress),
+        maximize=maximize,
+        extras=extras,
+        devices=devices,
+        replicates=checks.whole("replicates", replicates),
+    )
+    return solve(job)
 
 
-def _solve(arguments: dict[str, Any]) -> Result:
-    loss = arguments["loss"]
-    try:
-        if isinstance(loss.function if isinstance(loss, Difference) else loss, HostFunction):
-            raise NeedsHost
-        engine = CompiledEngine(prepare(on_host=False, **arguments))
-    except NeedsHost:  # the method may hold a black box of its own, which only a trace shows
-        engine = None
-    if engine is None:
-        return supervise(HostEngine(prepare(on_host=True, **arguments)))
-    if not engine.traced:
+def solve(job: Job) -> Result:
+    """Choose the engine, and run it."""
+    with tolerating_nan():
+        prepared = None if job.is_black_box else prepare(job, on_host=False)
+    if prepared is None or prepared.calls_host:
+        return supervise(HostEngine(job))
+    engine = CompiledEngine(prepared)
+    if not engine.is_traced:
         return supervise(engine)
     for name in ("callback", "time_limit", "checkpoint"):
-        if arguments[name] is not None:
+        if getattr(job.supervision, name) is not None:
             raise ValueError(
                 f"`{name}` needs the host, so it cannot be used under `jit` or `vmap`. Call the driver directly."
             )

@@ -9,9 +9,9 @@ from jspsa._core import checks
 from jspsa._core.host_function import without_gaps
 from jspsa._core.types import Loss, Method
 from jspsa._drivers.minimize import minimize
-from jspsa._drivers.problem import NoBudget
-from jspsa._drivers.result import Result
 from jspsa._methods.auto import auto
+from jspsa._problem.budget import planned_budget
+from jspsa._results.result import Result
 
 DEFAULT_METHOD_OPTIONS = ("explore", "workers", "paired")
 
@@ -28,12 +28,9 @@ def minimize_vector(loss: Loss, x0: Any, method: Method | None, bounds: Any, **o
             steps = options.pop("steps", None)
             options["max_evals"] = usual_budget if steps is None else 2 * checks.whole("steps", steps)
         method = auto(options["max_evals"], **chosen)
-    try:
-        return minimize(loss, x0, method, **options)
-    except NoBudget as error:
-        if hasattr(error, "partial_result"):  # it came from inside the loss
-            raise
-    options["max_evals"] = usual_budget
+    unlimited = options.get("max_evals") is None and options.get("steps") is None
+    if unlimited and (method is None or planned_budget(method, x0, options.get("extras") or {}) is None):
+        options["max_evals"] = usual_budget
     return minimize(loss, x0, method, **options)
 
 

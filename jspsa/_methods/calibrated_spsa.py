@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, trees
-from jspsa._core.gains import perturbation_gain, step_gain
+from jspsa._core.gains import final_evals, perturbation_gain, step_gain
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
@@ -166,7 +166,7 @@ def calibrated_spsa(
         gains = trees.select(unset, rule.measure(objective, params, seed, unset), state.gains)
         c_k = perturbation_gain(gains.c, gamma)(k)
         gradient = estimate(objective, params, c_k, rule.estimator, seed, k, paired=paired).gradient
-        objective.report(gradient=gradient, budget=max_evals)
+        objective.report(gradient=gradient, budget=max_evals, final_evals=final_evals)
         updates = trees.scaled(-step_gain(gains.a, gains.A, alpha)(k), gradient)
         return bounded(updates, params, objective.box), CalibratedState(optax.safe_increment(k), gains)
 

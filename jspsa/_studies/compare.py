@@ -9,7 +9,7 @@ import optax
 
 from jspsa._core.types import Loss, Method, Tree
 from jspsa._drivers.minimize import study
-from jspsa._drivers.result import Result
+from jspsa._results.result import Result
 from jspsa._studies import scores
 from jspsa._studies.summary import Summary
 from jspsa._studies.table import Tabular

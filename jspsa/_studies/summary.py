@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._drivers.history import COUNTERS
-from jspsa._drivers.result import Result
+from jspsa._problem.job import COUNTERS
+from jspsa._results.result import Result
 from jspsa._studies.table import Tabular
 
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)

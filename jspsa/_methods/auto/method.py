@@ -92,7 +92,7 @@ def auto(max_evals: int, *, explore: bool = False) -> Method:
         state = trees.select(is_check, checked, probed._replace(iterate=_inside(objective, probed.iterate)))
 
         lead = trees.add(state.iterate, best, -1.0)
-        objective.report(budget=max_evals, step_size=trees.norm(lead))
+        objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, step_size=trees.norm(lead))
         updates = trees.select(is_check & won, lead, trees.zeros(params))
         return bounded(updates, params, objective.box), state._replace(count=optax.safe_increment(count))
 

@@ -1,0 +1,160 @@
+"""What the supervising loop needs of a run in progress, whether its loss is compiled or called from the host."""
+
+import abc
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jspsa._core import checks, trees
+from jspsa._core.types import Tree
+from jspsa._problem.budget import Budget
+from jspsa._problem.job import COUNTERS
+from jspsa._problem.prepare import Prepared
+from jspsa._problem.start import labels_of
+from jspsa._problem.traced import Traced, trace
+from jspsa._results.result import Result
+from jspsa._results.rows import Rows
+from jspsa._results.status import Status
+from jspsa._step.recording import no_points
+from jspsa._step.run import Run, is_exhausted
+
+BAD_START = (
+    "`x0` drew a start that is NaN, infinite, outside the bounds, or not positive where `log` is set. "
+    "Make it draw between `lower` and `upper`."
+)
+
+
+class Snapshot(NamedTuple):
+    """What resuming needs, as NumPy arrays.
+
+    Attributes:
+        limits: The budget that stopped the replicates whose status says so. None if that is not known.
+        batches: What a black box has been asked for and no step has taken in yet; see `HostEngine`.
+        asked: Whether `AskTell` may have handed out those that wait.
+    """
+
+    run: Run
+    limits: Any
+    batches: dict[str, Any]
+    history: dict[str, Tree]
+    points: dict[str, Tree]
+    asked: Any = False
+
+
+@contextlib.contextmanager
+def tolerating_nan() -> Iterator[None]:
+    """In a driver NaN stands for what failed or is not known yet, and infinity for no bound."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+class Engine(abc.ABC):
+    """A run or study in progress.
+
+    Attributes:
+        tick: Steps taken by the replicates that are furthest along.
+        running: Whether any replicate has a step left.
+        longest_chunk: The most steps that one `advance` may take.
+        copied_bytes: The size of what each `advance` copies, however few steps it takes.
+        on_values: Called with a batch's name and rows whenever a black box has returned values.
+    """
+
+    tick: int = 0
+    running: bool = True
+    longest_chunk: int
+    copied_bytes: int = 0
+    spans_processes: bool = False
+
+    def __init__(self, prepared: Prepared, budget: Budget, run_shape: Run, row_shape: dict[str, Tree]) -> None:
+        self.prepared, self.budget, self.job = prepared, budget, prepared.traced
+        self.on_values: Callable[[str, Any], None] = lambda name, rows: None
+        self.lead = () if self.job.replicates is None else (self.job.replicates,)
+
+        row, reduce = _shaped(row_shape, (*self.lead, 1)), prepared.job.recording.reduce
+        self.row_bytes, self.rows = trees.nbytes(row), budget.most_steps // self.job.every
+        self.reduce = reduce and _reducer(reduce, row)
+        row, axis = (jax.eval_shape(self.reduce, row), 0) if self.reduce else (row, len(self.lead))
+        remedy = "Record less, raise `every`, or give a study a `reduce` function."
+        checks.fits_in_memory(f"A history of {self.rows:,} rows", self.rows * trees.nbytes(row), remedy)
+        self.history = Rows(_empty(row, axis), axis)
+
+        block = _shaped(jax.eval_shape(no_points, self.job, run_shape.x) if self.job.points else {}, self.lead)
+        self.points, self.points_bytes = Rows(_empty(block, len(self.lead)), len(self.lead)), trees.nbytes(block)
+        if block:
+            per_step = block["nit"].shape[-1]
+            most = min(budget.most_steps * per_step, int(budget.limits.evals)) + budget.final_evals
+            remedy = 'Leave "points" out of `record`, or give a smaller budget.'
+            checks.fits_in_memory(f"A record of {most:,} points", most * self.points_bytes // per_step, remedy)
+
+    @abc.abstractmethod
+    def scope(self) -> contextlib.AbstractContextManager[None]:
+        """JAX's settings for the engine's own work."""
+
+    @abc.abstractmethod
+    def advance(self, until: int) -> None:
+        """Take steps until `tick` is `until`, or no replicate is running."""
+
+    @abc.abstractmethod
+    def look(self, *fields: str) -> dict[str, Any]:
+        """Fields of the `Run`, as NumPy values."""
+
+    @abc.abstractmethod
+    def snapshot(self, rows: int = 0, points: int = 0) -> Snapshot:
+        """It leaves out the first `rows` of the history, and the first `points`."""
+
+    @abc.abstractmethod
+    def restore(self, snapshot: Snapshot) -> None: ...
+
+    @abc.abstractmethod
+    def finish(self, unfinished: Status, final_evals: int) -> Result:
+        """The result, after that many measurements for `fun`. A replicate that could go on is `unfinished`."""
+
+    def _revived(self, snapshot: Snapshot) -> Run:
+        """The stored run, in which replicates that their budget stopped may go on if it has grown."""
+        run, old, new = snapshot.run, snapshot.limits, self.budget.limits
+        if old is not None and new.steps <= old[0] and new.evals <= old[1]:
+            return run
+        return run._replace(status=np.where(run.status == Status.BUDGET, Status.RUNNING.code, run.status))
+
+    def _can_step(self, run: Run) -> Any:
+        return (run.status == Status.RUNNING) & ~is_exhausted(self.job, run, self.budget.limits)
+
+    def _complete(self, result: Result, history: dict[str, Tree], points: dict[str, Tree]) -> Result:
+        job = self.prepared.job
+        return dataclasses.replace(
+            result,
+            x=self.prepared.complete(result.x),
+            history=history,
+            points=points or None,
+            reduced=job.recording.reduce is not None,
+            labels=labels_of(job.x0),
+        )
+
+
+def _shaped(tree: Tree, lead: tuple[int, ...]) -> Tree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*lead, *leaf.shape), leaf.dtype), tree)
+
+
+def _empty(tree: Tree, axis: int) -> Tree:
+    return jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:axis], 0, *leaf.shape[axis + 1 :]), leaf.dtype), tree)
+
+
+def _reducer(reduce: Callable[[Any], Tree], row: dict[str, Tree]) -> Callable[[dict[str, Tree]], dict[str, Tree]]:
+    """The function that takes the replicates' axis out of rows shaped (replicates, rows, ...)."""
+
+    def reduce_row(row: dict[str, Tree]) -> dict[str, Tree]:
+        greatest = lambda leaf: jnp.max(leaf, axis=0)
+        return {name: jax.tree.map(greatest if name in COUNTERS else reduce, tree) for name, tree in row.items()}
+
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((leaf.shape[0], *leaf.shape[2:]), leaf.dtype), row)
+    return jax.tree_util.Partial(_reduce_rows, trace(reduce_row, one))
+
+
+@jax.jit
+def _reduce_rows(reduce_row: Traced, rows: dict[str, Tree]) -> dict[str, Tree]:
+    return jax.vmap(reduce_row, 1)(rows)

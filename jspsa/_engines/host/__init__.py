@@ -1,0 +1,1 @@
+"""The engine for a black box and for `AskTell`."""

@@ -1,0 +1,184 @@
+"""A driver's arguments, typed and checked. Nothing here is traced or measured."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import optax
+
+from jspsa._core import checks
+from jspsa._core.host_function import HostFunction
+from jspsa._core.loss import Difference
+from jspsa._core.objective import unwrap
+from jspsa._core.types import Loss, Method, Tree
+from jspsa._core.warn import warn
+from jspsa._problem.domain import Domain
+from jspsa._problem.functions import StandIn
+
+Record = str | Sequence[str] | Mapping[str, str | Callable[[Tree], Tree]] | None
+Devices = Sequence[Any] | jax.sharding.Mesh | None
+PathLike = str | os.PathLike[str]
+
+COUNTERS = ("nit", "nfev")
+_RECORDED = ("x", "fun", "measured", "gradient", "state", "failures", "points", *COUNTERS)
+_NO_BUDGET = "There is no budget. Give `max_evals`, the number of measurements that you can afford."
+
+
+@dataclasses.dataclass
+class Stopping:
+    """When a run ends."""
+
+    steps: int | None
+    max_evals: int | None
+    final_evals: int | None
+    xtol: Any = None
+    gtol: Any = None
+    target: Any = None
+    patience: int = 3
+
+    def __post_init__(self) -> None:
+        for name, least in (("steps", 1), ("max_evals", 1), ("final_evals", 0)):
+            if (count := getattr(self, name)) is not None:
+                setattr(self, name, checks.whole(name, count, least))
+        for name, check in (("xtol", checks.non_negative), ("gtol", checks.non_negative), ("target", checks.number)):
+            if (value := getattr(self, name)) is not None:
+                check(name, value)  # type: ignore[operator]
+                setattr(self, name, value if checks.is_traced(value) else float(value))
+        self.patience = checks.whole("patience", self.patience)
+
+
+class Recording:
+    """What is kept of a run.
+
+    Attributes:
+        sources: Each name in the history, with the built-in quantity or the function of `x` that it holds.
+        points: Whether every measurement is kept.
+    """
+
+    def __init__(self, record: Record = None, every: int = 1, reduce: Callable[[Any], Tree] | None = None) -> None:
+        self.sources, self.every, self.reduce = _sources(record), checks.whole("every", every), reduce
+        self.points = self.sources.get("points") == "points"
+        if self.points:  # the history then has at least the counts
+            del self.sources["points"]
+        _check_function("reduce", reduce)
+        if reduce is not None and not self.sources:
+            raise ValueError("`reduce` acts on the history, but nothing is recorded. Name something in `record`.")
+        if reduce is not None and self.points:
+            raise ValueError('`reduce` cannot act on `record="points"`. Leave one of them out.')
+
+
+@dataclasses.dataclass
+class Supervision:
+    """What the host does between chunks of steps."""
+
+    callback: Callable[[Any], Any] | None = None
+    time_limit: float | None = None
+    checkpoint: PathLike | None = None
+    progress: bool | None = False
+
+    def __post_init__(self) -> None:
+        _check_function("callback", self.callback)
+        if self.time_limit is not None:
+            checks.non_negative("time_limit", self.time_limit)
+        if self.checkpoint is not None:
+            self.checkpoint = fixed_path("checkpoint", self.checkpoint)
+        if self.progress is not None:
+            self.progress = checks.flag("progress", self.progress)
+
+
+@dataclasses.dataclass(kw_only=True)
+class Job:
+    """All that the user asked for. The fields are the arguments of `minimize` and `study`."""
+
+    loss: Loss
+    x0: Tree
+    method: Method
+    key: Any
+    domain: Domain
+    stopping: Stopping
+    recording: Recording
+    supervision: Supervision
+    maximize: bool = False
+    extras: Any = None
+    replicates: int | None = None
+    devices: Devices = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.loss):
+            raise TypeError(f"`loss` must be a function, not {self.loss!r}.")
+        checked_method(self.method)
+        self.maximize = checks.flag("maximize", self.maximize)
+        self.extras = _checked_extras(self.extras)
+        if isinstance(self.loss, Difference) and (self.stopping.target is not None or self.stopping.final_evals):
+            warn("A `difference` loss has no value of its own, so `target` and `final_evals` have no effect.")
+        if self.is_black_box and self.devices is not None:
+            warn("`devices` has no effect on a `blackbox`. Give it an `executor` to measure in parallel.")
+
+    @property
+    def is_black_box(self) -> bool:
+        return isinstance(unwrap(self.loss), HostFunction)
+
+    @property
+    def is_told(self) -> bool:
+        """Whether the user makes the measurements, through `AskTell`."""
+        return isinstance(unwrap(self.loss), StandIn)
+
+
+def or_default(method: Method | None, default: Callable[[int], Method], stopping: Stopping) -> Method:
+    """`method`, or for None the default for the budget. There a step stands for two measurements."""
+    if method is not None:
+        return method
+    if stopping.max_evals is not None:
+        return default(stopping.max_evals)
+    if stopping.steps is None:
+        raise ValueError(_NO_BUDGET)
+    stopping.max_evals, stopping.steps = 2 * stopping.steps, None
+    return default(stopping.max_evals)
+
+
+def checked_method(method: Any) -> Any:
+    if not isinstance(method, optax.GradientTransformation):
+        raise TypeError(f"`method` must be an Optax transformation such as `jspsa.spsa(a=0.1, c=0.1)`, not {method!r}.")
+    return method
+
+
+def fixed_path(name: str, path: Any) -> Path:
+    """The file that `path` means now, whatever the working directory becomes."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be the path of a file, not {path!r}.")
+    return Path(path).expanduser().absolute()
+
+
+def _check_function(name: str, function: Any) -> None:
+    if function is not None and not callable(function):
+        raise TypeError(f"`{name}` must be a function, not {function!r}.")
+
+
+def _sources(record: Any) -> dict[str, Any]:
+    if not record:
+        return {}
+    if isinstance(record, str):
+        record = [record]
+    if not isinstance(record, Mapping | list | tuple | set):
+        raise TypeError(f"`record` must be names such as ('x', 'fun'), or a dict of functions of x, not {record!r}.")
+    sources = dict(record) if isinstance(record, Mapping) else {name: name for name in record}
+    for name, source in sources.items():
+        if not isinstance(name, str) or (source != name and (name in COUNTERS or source == "points")):
+            raise ValueError(f"`record` cannot use {name!r} as a name. Give a function as {{'my_name': function}}.")
+        if not callable(source):
+            checks.one_of("record", source, _RECORDED)
+    return dict(sorted((sources | {name: name for name in COUNTERS}).items()))
+
+
+def _checked_extras(extras: Any) -> dict[str, Any]:
+    extras = {} if extras is None else extras
+    if not isinstance(extras, Mapping) or not all(isinstance(name, str) for name in extras):
+        raise TypeError(
+            f"`extras` must be a dict of the loss's keyword arguments, like {{'target': 4}}, not {extras!r}."
+        )
+    if taken := sorted(extras.keys() & {"key", "value_fn", "lower", "upper", "params", "state", "updates"}):
+        raise ValueError(f"`extras` cannot hold `{taken[0]}`, which is an argument of `update`. Give it another name.")
+    return dict(extras)

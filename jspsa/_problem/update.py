@@ -1,0 +1,150 @@
+"""A method's `init` and `update` as pure functions of arrays, with the account of what `update` measured."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._core import trees
+from jspsa._core.dry_run import checked_update
+from jspsa._core.ledger import Evaluate, Ledger, Request
+from jspsa._core.objective import Objective
+from jspsa._core.types import Array, Loss, Method, Tree
+
+_STATIC_REPORTS = ("budget", "final_evals", "self_tuning", "paired")
+
+
+class Account(NamedTuple):
+    """What one `update` measured and reported. `level` is the mean of its measurements; see `Ledger` for the rest."""
+
+    nfev: Any
+    failures: Any
+    starved: Array | None
+    level: Array
+    reports: dict[str, Any]
+
+
+class Costs(NamedTuple):
+    """What one trace of `update` shows: see `Ledger` and `Objective.report`."""
+
+    fixed: int
+    optional: int
+    budget: int | None = None
+    final_evals: Callable[[int], int] | None = None
+    self_tuning: bool = False
+    paired: bool = False
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "Costs":
+        if ledger.fixed_cost + ledger.optional_cost == 0:
+            raise ValueError(
+                "`method` never measures the loss: it reads a gradient or a residual from its updates. Put an "
+                "estimator first, as in `optax.chain(jspsa.estimate_gradient(c=0.1), method)`, or use your own loop."
+            )
+        said = {name: value for name, value in ledger.reports.items() if name in _STATIC_REPORTS}
+        return cls(ledger.fixed_cost, ledger.optional_cost, **said)
+
+
+class Probes(NamedTuple):
+    """One batch: whether it is wanted, and the words of the key, the points and the value of each measurement."""
+
+    wanted: Array
+    keys: Array
+    points: tuple[Tree, ...]
+    values: Array
+
+    @classmethod
+    def of(cls, request: Request, values: Array) -> "Probes":
+        def probe(index: Array) -> tuple[Array, tuple[Tree, ...]]:
+            return jax.random.key_data(request.key(index)), tuple(map(request.admit, request.points(index)))
+
+        wanted = jnp.asarray(True if request.when is None else request.when)
+        return cls(wanted, *jax.vmap(probe)(jnp.arange(request.size, dtype=jnp.int32)), values)
+
+
+@dataclasses.dataclass
+class Recorder:
+    """An `Evaluate` that notes what it is asked for, and with `keep`, the batches themselves."""
+
+    evaluate: Evaluate
+    keep: bool
+    functions: list[Loss] = dataclasses.field(default_factory=list)
+    batches: list[Probes] = dataclasses.field(default_factory=list)
+
+    def __call__(self, request: Request) -> Array:
+        values = self.evaluate(request)
+        self.functions.append(request.function)
+        if self.keep:
+            self.batches.append(Probes.of(request, values))
+        return values
+
+
+def replaying(told: list[Array] | None) -> Evaluate:
+    """Answer each batch with the next of `told`, or for None, with zeros."""
+    rest = iter(told or ())
+    return lambda request: jnp.zeros(request.shape) if told is None else next(rest)
+
+
+def update(method: Method, objective: Objective, state: Any, key: Array) -> tuple[Tree, Any, Account]:
+    """One `update` at `objective.like`, whose measurements go to `objective.ledger`."""
+    params, box, ledger = objective.space.to_method(objective.like), objective.box, objective.ledger
+    bounds = box._asdict() if box else {}
+    updates, new = checked_update(
+        method, _with_keys(state), params, value_fn=objective, key=key, **bounds, **objective.extras
+    )
+    level = ledger.total / jnp.asarray(ledger.levels, jnp.result_type(float))
+    reports = {name: value for name, value in ledger.reports.items() if name not in _STATIC_REPORTS}
+    account = Account(ledger.nfev, ledger.failures, ledger.starved, level, reports)
+    return updates, _keeping_dtypes(storable(new), state), account
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _KeyData:
+    words: Array
+    impl: Any = dataclasses.field(metadata={"static": True})
+
+
+def storable(state: Any) -> Any:
+    """A state as plain arrays: no typed key, which NumPy cannot hold, and no weak type, which a loop would change."""
+
+    def plain(leaf: Any) -> Any:
+        if jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key):
+            return _KeyData(jax.random.key_data(leaf), jax.random.key_impl(leaf))
+        return jnp.asarray(leaf, jnp.result_type(leaf))
+
+    return jax.tree.map(plain, state)
+
+
+def _with_keys(state: Any) -> Any:
+    def typed(node: Any) -> Any:
+        return jax.random.wrap_key_data(node.words, impl=node.impl) if isinstance(node, _KeyData) else node
+
+    return jax.tree.map(typed, state, is_leaf=lambda node: isinstance(node, _KeyData))
+
+
+def _keeping_dtypes(new: Any, old: Any) -> Any:
+    """The state in the dtypes that it had, but for a leaf that began as a whole number and has become a real one."""
+    if trees.flatten(new)[1] != trees.flatten(old)[1]:
+        raise TypeError(
+            f"The state of `method` must keep its structure, but a step turns {jax.tree.structure(old)} into "
+            f"{jax.tree.structure(new)}. Let `init` return arrays wherever a step does."
+        )
+
+    def kind(leaf: Any) -> int:
+        return (leaf.dtype != jnp.bool_) + jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+    return jax.tree.map(lambda new, old: new if kind(new) > kind(old) else new.astype(old.dtype), new, old)
+
+
+def grown(state: Any, later: Any) -> Any:
+    """The first state in the shapes and dtypes of a `later` one. An empty leaf stands for zeros."""
+
+    def grow(leaf: Array, model: Any) -> Array:
+        if leaf.size == 0:
+            return jnp.zeros(model.shape, model.dtype)
+        return jnp.broadcast_to(leaf, model.shape).astype(model.dtype) if leaf.size == 1 else leaf.astype(model.dtype)
+
+    return jax.tree.map(grow, state, later)

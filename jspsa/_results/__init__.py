@@ -1,0 +1,1 @@
+"""What the user gets, and its files."""

@@ -1,0 +1,191 @@
+"""What a driver returns."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jspsa._core.checks import is_traced
+from jspsa._core.types import Array, Tree
+from jspsa._results import display, message, storage, tables
+from jspsa._results.encoding import rebuild
+from jspsa._results.names import Labels, Names, flattened
+from jspsa._results.points import compacted
+from jspsa._results.status import Status
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of one run, or of a study, where every field has a leading axis of replicates.
+
+    It is a pytree. `result[i]` is replicate i of a study; a slice or a mask selects several.
+
+    Attributes:
+        x: The parameters at the end, structured like `x0`.
+        fun: The mean of fresh measurements at `x`. NaN if there was none, or all failed.
+        fun_stderr: Its standard error. NaN with fewer than two measurements; see `final_evals`.
+        fun_evals: How many measurements `fun` is the mean of.
+        nfev: Measurements made, of every kind.
+        nit: Steps taken.
+        failures: Measurements that were not finite.
+        status: A `Status` code: why the run ended.
+        diagnosis: A `Diagnosis` code: a reason to distrust the answer.
+        history: What `record` asked for, and `"nit"` and `"nfev"`, with a row for every `every` steps.
+        reduced: Whether `reduce` has taken the history's axis of replicates away.
+        points: With `record="points"`, a row for every measurement: its "x", "value" (NaN if it failed), "seed", and
+            "nit", the steps taken before it. A measurement of two points has "y" too, and a `misfit` the model's
+            "output", flattened. In a study, rows whose "nit" is -1 pad the replicates to one length.
+        x_stderr: After a `fit`, the standard error of each parameter, structured like `x`.
+        x_covariance: Their covariance, in the order of `names`.
+        fitted: For a `misfit`, the model's mean output at `x`, structured like the data.
+        fitted_spread: The standard deviation of one run of the model there.
+        at_bound: With bounds, -1 for each parameter that ends at or near its lower one, 1 for its upper, and else 0.
+    """
+
+    x: Tree
+    fun: Array
+    fun_stderr: Array
+    fun_evals: Array
+    nfev: Array
+    nit: Array
+    failures: Array
+    status: Array
+    diagnosis: Array
+    history: dict[str, Any] = dataclasses.field(default_factory=dict)
+    reduced: bool = False
+    points: dict[str, Any] | None = None
+    x_stderr: Tree = None
+    x_covariance: Array | None = None
+    fitted: Tree = None
+    fitted_spread: Tree = None
+    at_bound: Tree = None
+    # What `message` and `names` are made from.
+    hints: Array | None = None
+    labels: Labels = None
+    cause: str | None = None
+
+    @property
+    def success(self) -> Array:
+        """False for a run that diverged, kept failing or was cut short. Using up the budget is success."""
+        return self.status < int(Status.RUNNING)
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, what looks wrong and what to change. For a study, a line for each outcome."""
+        codes = np.stack(np.broadcast_arrays(self.status, self.diagnosis, 0 if self.hints is None else self.hints), -1)
+        outcomes, counts = np.unique(codes.reshape(-1, 3), axis=0, return_counts=True)
+        lines = [
+            message.outcome(status, diagnosis, hints, self.cause) for status, diagnosis, hints in outcomes.tolist()
+        ]
+        notes = self._notes_on_parameters(int(outcomes[:, 2].max(initial=0)))
+        if self._axes:
+            lines = [f"{counts[i]:,} of {counts.sum():,}: {lines[i]}" for i in np.argsort(-counts)]
+            return "\n".join([*lines, *(f"In some: {note}" for note in notes)])
+        cause = None if self.status == Status.FAILED.code else self.cause
+        failed = [message.failed(int(self.failures), int(self.nfev), cause)] if self.failures else []
+        return " ".join([*lines, *notes, *failed])
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each number in `x`, such as `rate` or `w[2]`, in the order of its flattened leaves."""
+        return list(self._names)
+
+    def to_pandas(self) -> Any:
+        """A table with a column for each of `names`.
+
+        One run has a row for each measurement, which needs `record="points"`. A study has a row for each replicate,
+        and `result[i].to_pandas()` has the measurements of one.
+        """
+        if self._axes:
+            fields = ("fun", "fun_stderr", "nfev", "nit", "failures", "success", "status", "diagnosis")
+            columns = {name: getattr(self, name) for name in fields}
+            return tables.of_replicates(self.names, self.x, self.x_stderr, columns)
+        if self.points is None:
+            raise ValueError('This run did not keep its measurements. Make it with `record="points"`.')
+        return tables.of_measurements(self.names, compacted(self.points))
+
+    def fun_interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Student's interval for the true loss at `x`. It is exact for Gaussian noise, and needs `fun_evals` ≥ 2."""
+        from scipy.special import stdtrit  # JAX requires SciPy, but importing it takes a while
+
+        if not 0 < confidence < 1:
+            raise ValueError(f"`confidence` must lie between 0 and 1, such as 0.95, not {confidence}.")
+        half = stdtrit(np.asarray(self.fun_evals) - 1.0, (1 + confidence) / 2) * np.asarray(self.fun_stderr)
+        return np.asarray(self.fun) - half, np.asarray(self.fun) + half
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file, atomically and with no pickle."""
+        notes = {name: getattr(self, name) for name in (*_STATIC, "cause")}
+        storage.write(path, "result", notes, {name: getattr(self, name) for name in _ARRAYS})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, like: Tree = None) -> "Result":
+        """Read a saved result, as NumPy arrays.
+
+        Dicts, lists and tuples come back as they were, and other containers as dicts of their fields. To get `x` back
+        in its own classes, as for an Equinox model, give `like=x0`.
+        """
+        notes, fields = storage.read(path, "result")[0]
+        for name in ("x", "x_stderr", "at_bound"):
+            if like is not None and fields.get(name) is not None:
+                fields[name] = rebuild(fields[name], like, "`like` is not structured like the saved `x`")
+        labels = notes.get("labels") and tuple(leaf and tuple(leaf) for leaf in notes["labels"])
+        return cls(**fields, reduced=notes["reduced"], labels=labels, cause=notes.get("cause"))
+
+    def __getitem__(self, index: Any) -> "Result":
+        if np.ndim(self.status) == 0:
+            raise TypeError("The result of one run has no replicates to index. Read its fields, such as `result.x`.")
+        if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
+            raise IndexError(f"There is no replicate {index} among {len(self.status)}.")
+        rows = dataclasses.replace(self, history={}) if self.reduced else self
+        chosen = jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, rows)
+        points = compacted(chosen.points) if chosen.points and not is_traced(chosen.points) else chosen.points
+        history = self.history if self.reduced else chosen.history
+        return dataclasses.replace(chosen, history=history, points=points, cause=self.cause)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.integer) or not self.status.size:
+            return f"Result({', '.join(f'{name}={value!r}' for name, value in vars(self).items())})"
+        axes = self.status.ndim
+        describe = display.spread if axes else display.brief
+        rows = {
+            "message": self.message,
+            "success": f"{np.sum(self.success):,} of {self.status.size:,}" if axes else str(bool(self.success)),
+            "fun": describe(self.fun) + ("" if axes or np.isnan(self.fun_stderr) else f" ± {self.fun_stderr:.2g}"),
+            "x": self._parameters_text(),
+            **{name: describe(getattr(self, name)) for name in ("nit", "nfev", "failures")},
+            **({"history": ", ".join(self.history)} if self.history else {}),
+        }
+        title = f"Result of {' x '.join(f'{n:,}' for n in self.status.shape)} replicates" if axes else "Result"
+        return display.report(title, rows)
+
+    @property
+    def _axes(self) -> int:
+        return np.ndim(self.status)
+
+    @property
+    def _names(self) -> Names:
+        return Names(self.x, self._axes, self.labels)
+
+    def _parameters_text(self) -> str:
+        if self.x_stderr is None or self._axes:
+            return display.parameters(self.x, self._axes)
+        return display.with_errors(self._names, flattened(self.x, 0), flattened(self.x_stderr, 0))
+
+    def _notes_on_parameters(self, hints: int) -> list[str]:
+        def named(tree: Tree, holds: Any) -> Any:
+            return () if tree is None else self._names.where(np.any(holds(flattened(tree, self._axes)), replicates))
+
+        replicates = tuple(range(self._axes))
+        lower, upper = named(self.at_bound, lambda side: side < 0), named(self.at_bound, lambda side: side > 0)
+        unknown = named(self.x_stderr, np.isinf)
+        held = [message.held_by_bounds(lower, upper, hints)] if lower or upper else []
+        return held + ([message.undetermined(unknown)] if unknown else [])
+
+
+_STATIC = ("reduced", "labels")
+_ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "cause"))
+# Results with different causes must stack, so `cause` is no part of the tree.
+jax.tree_util.register_dataclass(Result, _ARRAYS, _STATIC, drop_fields=["cause"])

@@ -1,0 +1,36 @@
+"""The rows that a run has recorded so far."""
+
+import jax
+import numpy as np
+
+from jspsa._core.types import Tree
+
+
+class Rows:
+    """Pieces of a table on the host, which are joined along their `axis` of rows when they are read."""
+
+    def __init__(self, empty: dict[str, Tree], axis: int) -> None:
+        self._empty, self.axis = empty, axis
+        self._pieces: list[tuple[int, dict[str, Tree]]] = []  # each with the count of rows up to its end
+
+    def __len__(self) -> int:
+        return self._pieces[-1][0] if self._pieces else 0
+
+    def append(self, piece: dict[str, Tree], rows: slice = slice(None)) -> None:
+        piece = jax.tree.map(np.array, self._cut(piece, rows))
+        if piece and (count := jax.tree.leaves(piece)[0].shape[self.axis]):
+            self._pieces.append((len(self) + count, piece))
+
+    def since(self, first: int = 0) -> dict[str, Tree]:
+        """The rows after an earlier `len`. The time goes by their number alone."""
+        count = 0
+        while count < len(self._pieces) and self._pieces[-1 - count][0] > first:
+            count += 1
+        pieces = [piece for _, piece in self._pieces[len(self._pieces) - count :]] or [self._empty]
+        rows = pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *p: np.concatenate(p, self.axis), *pieces)
+        if count > 1 and count == len(self._pieces):
+            self._pieces = [(len(self), rows)]
+        return self._cut(rows, slice(first - len(self), None)) if count else rows
+
+    def _cut(self, piece: dict[str, Tree], rows: slice) -> dict[str, Tree]:
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[(slice(None),) * self.axis + (rows,)], piece)

@@ -1,0 +1,1 @@
+"""One replicate's start, step and end, as pure functions. Every engine runs these."""

@@ -1,0 +1,36 @@
+"""The measurements that a driver makes itself, at `x`: for the history's "fun", and for the result's."""
+
+import functools
+
+import jax.numpy as jnp
+
+from jspsa._core import ledger
+from jspsa._core.keys import Seed
+from jspsa._core.ledger import Ledger, Request
+from jspsa._core.space import Space
+from jspsa._core.types import Array, Tree
+from jspsa._problem.traced_job import TracedJob
+from jspsa._problem.update import Probes
+
+
+def watch(job: TracedJob, x: Tree, seed: Seed, due: Array, told: Array | None) -> tuple[Array, Probes]:
+    """One measurement, if it is `due`: the loss with the user's sign, or NaN, and the batch."""
+    request = _request(job, x, seed, 1)._replace(when=due, batch_size=1)
+    evaluate = functools.partial(ledger.evaluate, sharding=job.probe_sharding)
+    values = evaluate(request) if told is None else told
+    value = ledger.as_losses(values, request.observations)[0]
+    return jnp.where(jnp.isfinite(value), value, jnp.nan), Probes.of(request, values)
+
+
+def final_batch(job: TracedJob, x: Tree, seed: Seed, nit: Array, capacity: int, count: Array | None) -> Probes:
+    """Room for `capacity` measurements for `fun`, of which `count` are made. For None the host makes them."""
+    request = _request(job, x, seed.fold("final", nit), capacity)._replace(limit=count)
+    if count is None or capacity == 0:
+        return Probes.of(request, jnp.zeros(request.shape))
+    return Probes.of(request, ledger.evaluate(request))._replace(wanted=jnp.arange(capacity) < count)
+
+
+def _request(job: TracedJob, x: Tree, seed: Seed, size: int) -> Request:
+    # `x` itself is measured, not its round trip through the method's units.
+    space = Space(box=job.space.box, integer=job.space.integer)
+    return job.landscape.objective(x, Ledger(), space=space).request(None, (lambda _: x,), size, seed)

@@ -1,0 +1,76 @@
+"""The verdict on a run, from its own measurements: whether to trust it, and what holds it back."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jspsa._core import trees
+from jspsa._core.types import Array, Tree
+from jspsa._problem.traced_job import TracedJob
+from jspsa._results.result import Result
+from jspsa._results.status import Diagnosis, Hint, Status
+from jspsa._step.run import Run, first_point
+from jspsa._step.trend import SIGNIFICANT
+
+_ENOUGH_FOR_NOISE = 8  # final measurements
+_ALL_BUT_THERE = 1e-3  # of the way from the start to a bound
+
+
+def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
+    """The fields of `result` that judge it."""
+    space, sign = job.space, -1 if job.landscape.maximize else 1
+    x0 = space.to_method(space.clip(first_point(job, run.seed)))
+    shift = trees.add(space.to_method(run.x), x0, -1.0)
+    far = ~(trees.norm(shift) <= 10 * (1 + trees.norm(x0)))
+    trend, final = run.trend.negated() if job.landscape.maximize else run.trend, sign * result.fun
+    failing = (run.nit > 0) & (run.streak >= jnp.minimum(run.nit, 10)) & (result.fun_evals == 0)
+    status = jnp.where(failing, Status.FAILED.code, result.status)
+    status = jnp.where(far & trend.exploded(final), Status.DIVERGED.code, status)
+
+    deviation = result.fun_stderr * jnp.sqrt(result.fun_evals.astype(final.dtype))
+    worse, stalled = trend.judge(run.nit, final, jnp.where(result.fun_evals >= _ENOUGH_FOR_NOISE, deviation, jnp.nan))
+    if "gain" in run.reports:
+        gain, error = run.reports["gain"]
+        known = ~jnp.isnan(gain + error)
+        worse = jnp.where(known, gain < -SIGNIFICANT * error, worse)
+        stalled = jnp.where(known, gain <= SIGNIFICANT * error, stalled)
+    still = (run.nit > 0) & jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(shift)]))
+    # A tolerance that holds from the first step on has met a plateau as likely as a minimum.
+    still |= ((status == Status.XTOL.code) | (status == Status.GTOL.code)) & (run.nit <= job.patience)
+    doubts = [still, worse, stalled & (status != Status.TARGET.code)]
+    diagnosis = jnp.select(doubts, [Diagnosis.NEVER_MOVED.code, Diagnosis.WORSE.code, Diagnosis.NO_SIGNAL.code])
+    diagnosis = jnp.where(status < Status.DIVERGED.code, diagnosis, 0)
+
+    hints: dict[Hint, Any] = {}
+    if job.self_tuning:
+        hints[Hint.SELF_TUNING] = True
+    if job.self_tuning and job.landscape.seeded and not job.paired and not job.landscape.is_difference:
+        limited = (trend.jitter <= 5 * deviation) | (diagnosis == Diagnosis.NO_SIGNAL.code)
+        hints[Hint.UNPAIRED] = (deviation > 0) & limited & (status < Status.RUNNING.code)
+    if job.target is not None:
+        reached, stopped = final <= sign * job.target, status == Status.TARGET.code
+        hints[Hint.TARGET_ONLY_AT_X] = reached & ~stopped & (status < Status.RUNNING.code)
+        hints[Hint.TARGET_NOT_AT_X] = stopped & (final > sign * job.target)
+    return {
+        "status": status,
+        "diagnosis": diagnosis,
+        "hints": sum(jnp.where(holds, hint.code, 0) for hint, holds in hints.items()) if hints else None,
+        "at_bound": None if space.box is None else _at_bound(job, run, x0),
+    }
+
+
+def _at_bound(job: TracedJob, run: Run, x0: Tree) -> Tree:
+    """-1 for a parameter that its lower bound holds, 1 for its upper, and else 0."""
+    # Probes are moved to fit in the box, which draws an optimum within half their reach onto the bound.
+    margin = 0.0 if job.self_tuning else jnp.nan_to_num(run.reports.get("reach", 0.0)) / 2
+
+    def side(x: Array, start: Array, low: Array, high: Array) -> Array:
+        def holds(bound: Array) -> Array:
+            near = jnp.abs(x - bound) <= jnp.maximum(margin, _ALL_BUT_THERE * jnp.abs(start - bound))
+            return near & jnp.isfinite(bound) & (low < high)
+
+        return jnp.where(holds(low) | holds(high), jnp.where(x - low <= high - x, -1, 1), 0).astype(jnp.int8)
+
+    x = job.space.to_method(job.space.feasible(run.x))
+    return jax.tree.map(side, *map(trees.widen, (x, x0, *job.space.method_box())))  # type: ignore[misc]

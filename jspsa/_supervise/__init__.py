@@ -1,0 +1,1 @@
+"""What happens between chunks of steps: progress, callbacks, the time limit and checkpoints."""

@@ -1,0 +1,82 @@
+"""A method from two plain functions."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jspsa._core import checks
+from jspsa._core.keys import Seed
+from jspsa._core.objective import Objective, measuring
+from jspsa._core.recipe import recipe
+from jspsa._core.space import check_params
+from jspsa._core.types import Array, Method, Tree
+from jspsa._transforms.bounds import bounded
+from jspsa.extend._stacks import as_like, as_stack
+
+
+class MethodState(NamedTuple):
+    count: Array  # type: ignore[assignment]
+    inner: Any
+
+
+@recipe
+def method(init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]]) -> Method:
+    """A method that is counted, bounded, batched and resumable, and runs on a black box, like the library's own.
+
+    `measure(points, *, paired=False, when=None)` gives the loss at each of `points`, which are stacked on a leading
+    axis, with NaN for each that failed. Lower is always better. With `paired=True` all get the same noise, and with
+    `paired=n`, each n in a row. Where the traced flag `when` is false, nothing is measured or counted, and the values
+    are NaN. Call it as often as you like, but directly in `step`, not inside `vmap`, `scan` or `cond`.
+
+    Args:
+        init: `init(params)` gives the first state: any pytree of arrays.
+        step: `step(state, params, measure, key)` gives the updates, which are added to the parameters, and the next
+            state. It is a pure JAX function. `key` differs at every step.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jspsa
+        >>> def step(state, params, measure, key):
+        ...     moves = 0.1 * jax.random.normal(key, (8, *params.shape))
+        ...     return moves[jnp.nanargmin(measure(params + moves))], state
+        >>> best_of_8 = jspsa.extend.method(lambda params: (), step)
+        >>> jspsa.minimize(lambda x: (x - 3) ** 2, 0.0, best_of_8, key=0, max_evals=401).x.round().item()
+        3.0
+    """
+    for name, function in (("init", init), ("step", step)):
+        if not callable(function):
+            raise TypeError(f"`{name}` must be a function, not {function!r}.")
+
+    def first_state(params: Tree) -> MethodState:
+        check_params(params)
+        return MethodState(jnp.zeros((), jnp.int32), init(params))
+
+    def update(_: Tree, state: MethodState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:
+        params = jax.tree.map(jnp.asarray, params)
+        outcome = step(state.inner, params, _measure(objective, params, seed), seed.fold("step").key())
+        if not isinstance(outcome, tuple) or len(outcome) != 2:
+            raise TypeError("`step` must return two things: `updates, state`.")
+        updates = bounded(as_like("The updates that `step` returns", outcome[0], params), params, objective.box)
+        return updates, MethodState(optax.safe_increment(state.count), outcome[1])
+
+    return measuring("extend.method", first_state, update)
+
+
+def _measure(objective: Objective, params: Tree, seed: Seed) -> Callable[..., Array]:
+    batches = itertools.count()
+
+    def measure(points: Tree, *, paired: bool | int = False, when: Array | None = None) -> Array:
+        objective.ledger.require_top_level()
+        points, size = as_stack("The points for `measure`", points, params)
+        shared = size if paired is True else 1 if paired is False else checks.whole("paired", paired)
+        if paired:
+            objective.require_pairing()
+        if when is not None and (jnp.shape(when) or jnp.result_type(when) != jnp.bool_):
+            raise TypeError("`when` must be one boolean, for the whole batch.")
+        point = lambda index: jax.tree.map(lambda leaf: leaf[index], points)
+        return objective.measure(point, size, seed.fold("measure", next(batches)), shared=shared, when=when)
+
+    return measure
