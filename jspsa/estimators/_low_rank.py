@@ -141,9 +141,10 @@ def _factor_shapes(shape: tuple[int, ...], rank: int) -> list[tuple[int, ...]]:
 def _weighted_sum(leaf: Any, factors: tuple[Array, ...], weights: Array) -> Array:
     """Σ weights[i] Δ_i for one leaf, from factors that have the samples on a first axis."""
     first, *rest = factors
-    first = first * jnp.expand_dims(weights.astype(first.dtype), range(1, first.ndim))
-    if not rest:
-        return jnp.sum(first, axis=(0, -1))
+    weights = weights.astype(first.dtype)
+    if not rest and len(weights) > FEW_TERMS:
+        return jnp.tensordot(weights, first[..., 0], 1, precision="highest")
+    first = first * jnp.expand_dims(weights, range(1, first.ndim))
     terms = [jnp.moveaxis(factor, 0, -2).reshape(*factor.shape[1:-1], -1) for factor in (first, *rest)]
     if terms[0].shape[-1] <= FEW_TERMS:
         return expand(terms)  # which fuses into the update, so that no array of the leaf's size is made

@@ -18,15 +18,16 @@ _TERM = -1  # the label of the factors' last axis
 
 def multiply(equation: Any, left: Factored, right: Factored) -> Array | None:
     """A `dot_general` or a convolution, of which one operand has factors. None if there is no cheap way."""
+    if not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        return None
+    return (_dot if equation.primitive.name == "dot_general" else _convolution)(equation, left, right)
+
+
+def _shared_plus(change: Array, equation: Any, left: Array, right: Array, **changes: Any) -> Array:
     dtype = equation.outvars[0].aval.dtype
-    if not jnp.issubdtype(dtype, jnp.floating):
-        return None
-    change = (_dot if equation.primitive.name == "dot_general" else _convolution)(equation, left, right)
-    if change is None:
-        return None
     # Rounded to half precision first, the shared product would swallow a small change in every probe alike.
     wide = {"preferred_element_type": jnp.dtype(jnp.float32)} if dtype.itemsize < 4 else {}
-    return (bind(equation, left.base, right.base, **wide)[0] + change).astype(dtype)
+    return (bind(equation, left, right, **wide, **changes)[0] + change).astype(dtype)
 
 
 def _dot(equation: Any, left: Factored, right: Factored) -> Array:
@@ -49,7 +50,8 @@ def _dot(equation: Any, left: Factored, right: Factored) -> Array:
     projected = _project(x, x_labels, u.squeeze([axis for axis in axes if axis not in u_labels]), u_labels, kept)
     v = v.squeeze(contracted[side])
     v_labels = [*(axis for axis in axes if axis not in contracted[side]), _TERM]
-    return _combine(_aligned(projected, kept, [*output, _TERM]), _aligned(v, v_labels, [*output, _TERM]))
+    change = _combine(_aligned(projected, kept, [*output, _TERM]), _aligned(v, v_labels, [*output, _TERM]))
+    return _shared_plus(change, equation, left.base, right.base)
 
 
 def _convolution(equation: Any, image: Factored, kernel: Factored) -> Array | None:
@@ -62,22 +64,25 @@ def _convolution(equation: Any, image: Factored, kernel: Factored) -> Array | No
     along = {min(spanned(factor)): factor.reshape(-1, terms) for factor in kernel.factors}
     v, u, *filters = (along.get(axis, jnp.ones((kernel.shape[axis], terms), dtype)) for axis in kernel_axes)
 
-    # The labels are 0 for the batch, 1 for the group, 2 for the channel within it, and higher for space.
-    channel, labels = image_axes[1], [image_axes.index(axis) for axis in range(len(shape))]
-    x = image.base.reshape(*image.shape[:channel], groups, -1, *image.shape[channel + 1 :])
-    labels = [part for label in labels for part in ([1, 2] if label == 1 else [label + (label > 1)])]
-    kept = [_TERM, 0, 1, *range(3, len(shape) + 1)]
-    signal = _project(x, labels, u, [2, _TERM], kept)
+    # XLA convolves with the channels last. Working in that order too lets its moves between layers cancel.
+    x = jnp.transpose(image.base, (image_axes[0], *image_axes[2:], image_axes[1]))
+    lengths = [shape[axis] for axis in (output_axes[0], *output_axes[2:])]
+    labels = list(range(x.ndim + 1))  # the batch, space, the group, and the channel within it
+    kept = [_TERM, *labels[:-1]]
+    signal = _project(x.reshape(*x.shape[:-1], groups, -1), labels, u, [labels[-1], _TERM], kept)
     padding = [(*ends, spacing - 1) for ends, spacing in zip(params["padding"], params["lhs_dilation"], strict=True)]
-    signal = lax.pad(signal, jnp.zeros((), signal.dtype), [(0, 0, 0)] * 3 + padding)
+    signal = lax.pad(signal, jnp.zeros((), signal.dtype), [(0, 0, 0)] * 2 + padding + [(0, 0, 0)])
     for space, taps in enumerate(filters):
         stride, spacing = params["window_strides"][space], params["rhs_dilation"][space]
-        signal = materialize(_filtered(signal, taps, 3 + space, shape[output_axes[2 + space]], stride, spacing))
+        signal = materialize(_filtered(signal, taps, 2 + space, lengths[1 + space], stride, spacing))
+    v = _aligned(v.reshape(groups, -1, terms), [*labels[-2:], _TERM], [*labels, _TERM])
+    change = _combine(_aligned(signal, kept, [*labels, _TERM]), v).reshape(*lengths, -1)
 
-    labels = [output_axes.index(axis) for axis in range(len(shape))]
-    labels = [part for label in labels for part in ([1, 2] if label == 1 else [label + (label > 1)])] + [_TERM]
-    v = _aligned(v.reshape(groups, -1, terms), [1, 2, _TERM], labels)
-    return _combine(_aligned(signal, kept, labels), v).reshape(shape)
+    order = (0, x.ndim - 1, *range(1, x.ndim - 1))
+    numbers = lax.ConvDimensionNumbers(order, kernel_axes, order)
+    moves = {"dimension_numbers": numbers, "out_sharding": None}
+    output = _shared_plus(change, equation, x, kernel.base, **moves)
+    return jnp.transpose(output, [order[output_axes.index(axis)] for axis in range(x.ndim)])
 
 
 def _filtered(signal: Array, taps: Array, axis: int, length: int, stride: int, spacing: int) -> Array:
