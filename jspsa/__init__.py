@@ -5,12 +5,14 @@ from jspsa._core.loss import difference
 from jspsa._core.misfit import misfit
 from jspsa._drivers.ask_tell import AskTell
 from jspsa._drivers.calibrate import calibrate
+from jspsa._drivers.fit import fit
 from jspsa._drivers.minimize import minimize, study
 from jspsa._interop.blackbox import blackbox
 from jspsa._interop.scipy import scipy_method
 from jspsa._methods.auto import auto
 from jspsa._methods.calibrated_spsa import Gains, calibrated_spsa
 from jspsa._methods.fdsa import fdsa
+from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._methods.global_spsa import global_spsa
 from jspsa._methods.newton.fdsa2 import fdsa2
 from jspsa._methods.newton.jacobian import adaptive_jacobian
@@ -69,6 +71,8 @@ __all__ = [
     "extend",
     "fdsa",
     "fdsa2",
+    "fit",
+    "gauss_newton",
     "genetic",
     "global_spsa",
     "grad",

@@ -18,6 +18,7 @@ from jspsa._core.space import Box, Space, make_box
 from jspsa._core.types import Array, Loss, Method, Scalar, Tree
 
 Point = Callable[[Array], Tree]
+Sharing = int | tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class Objective:
         size: int,
         seed: Seed,
         *,
-        shared: int = 1,
+        shared: Sharing = 1,
         when: Array | None = None,
         batch_size: int | None = None,
         shortcut: Shortcut | None = None,
@@ -69,7 +70,7 @@ class Objective:
             point: The i-th point, for a traced i.
             size: How many there are.
             seed: The source of their keys. Fold it anew for each batch.
-            shared: This many in a row get the same key (common random numbers).
+            shared: This many in a row get the same key (common random numbers). Or the number of each point's key.
             when: A traced flag. Where it is false nothing is measured or counted.
             batch_size: The most points to hold at once.
             shortcut: `shortcut(f, i)` is `f(point(i))` for a JAX function `f`, found without building the point.
@@ -83,16 +84,12 @@ class Objective:
         return -values if self.maximize else values
 
     def measure_residuals(
-        self, point: Point, size: int, seed: Seed, *, shared: int = 1, when: Array | None = None
+        self, point: Point, size: int, seed: Seed, *, shared: Sharing = 1, when: Array | None = None
     ) -> Array:
         """Like `measure`, for a `misfit`: a row of residuals for each point, all NaN where it failed."""
-        if self.observations is None or self.maximize:
-            raise TypeError(
-                "This method minimizes a misfit by its residuals. Use `jspsa.fit`, or give it "
-                "`jspsa.misfit(model, data)` as the loss, without `maximize`."
-            )
+        observations = self.require_residuals()
         outputs, good = self._measure(None, (point,), size, seed, shared, when)
-        return jnp.where(good[:, None], self.observations.residuals(outputs), jnp.nan)
+        return jnp.where(good[:, None], observations.residuals(outputs), jnp.nan)
 
     def measure_pairs(
         self,
@@ -102,7 +99,7 @@ class Objective:
         seed: Seed,
         *,
         function: Loss | None = None,
-        shared: int = 1,
+        shared: Sharing = 1,
         when: Array | None = None,
         batch_size: int | None = None,
         shortcut: Shortcut | None = None,
@@ -118,7 +115,7 @@ class Objective:
         points: tuple[Point, ...],
         size: int,
         seed: Seed,
-        shared: int,
+        shared: Sharing,
         when: Array | None,
         batch_size: int | None = None,
         shortcut: Shortcut | None = None,
@@ -144,19 +141,28 @@ class Objective:
         )
 
     def request(
-        self, function: Loss | None, points: tuple[Point, ...], size: int, seed: Seed, shared: int = 1
+        self, function: Loss | None, points: tuple[Point, ...], size: int, seed: Seed, shared: Sharing = 1
     ) -> Request:
         """A batch for `function`, or for None, for the loss."""
         return Request(
             function=unwrap(self.loss) if function is None else function,
             points=lambda index: tuple(point(index) for point in points),
-            key=lambda index: seed.key(index // shared if shared > 1 else index),
+            key=lambda index: seed.key(_key_number(index, shared)),
             size=size,
             extras=self.extras,
             admit=lambda point: self.space.feasible(trees.cast_like(self.space.to_user(point), self.like)),
             complete=self.complete,
             observations=self.observations if function is None else None,
         )
+
+    def require_residuals(self) -> Observations:
+        """Refuse a loss that is not a `misfit`."""
+        if self.observations is None or self.maximize:
+            raise TypeError(
+                "This method minimizes a misfit by its residuals. Use `jspsa.fit`, or give it "
+                "`jspsa.misfit(model, data)` as the loss, without `maximize`."
+            )
+        return self.observations
 
     def require_pairing(self) -> None:
         """Refuse `paired=True` for a loss whose noise a key does not set."""
@@ -208,6 +214,12 @@ class Objective:
 
 def _nbytes(params: Tree) -> int:
     return sum(trees.size(leaf) * jnp.result_type(leaf).itemsize for leaf in jax.tree.leaves(params))
+
+
+def _key_number(index: Array, shared: Sharing) -> Array:
+    if isinstance(shared, tuple):
+        return jnp.asarray(shared, jnp.int32)[index]
+    return index // shared if shared > 1 else index
 
 
 def unwrap(loss: Loss) -> Loss:

@@ -15,6 +15,11 @@ def ratio(top: Any, bottom: Array, otherwise: float = 0) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 
 
+def squares(rows: Array) -> Array:
+    """The squared length of a vector, or of each row."""
+    return jnp.sum(rows**2, axis=-1)
+
+
 def spread(tree: Tree, params: Tree) -> Array:
     """A scalar, or a tree of scalars and arrays, as a vector with an entry for each parameter."""
     full = jax.tree.map(lambda leaf, x: jnp.broadcast_to(leaf, jnp.shape(x)), jax.tree.broadcast(tree, params), params)

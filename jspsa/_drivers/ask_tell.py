@@ -15,6 +15,7 @@ from jspsa._core.types import Loss, Method, Tree
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import HostEngine
 from jspsa._methods.auto import auto
+from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
 from jspsa._problem.job import Job, PathLike, Record, Recording, Stopping, Supervision, fixed_path, or_default
@@ -77,7 +78,7 @@ class AskTell:
         job = Job(
             loss=_stand_in(checks.flag("difference", difference), data, sigma),
             x0=x0,
-            method=or_default(method, auto, stopping),
+            method=or_default(method, auto if data is None else gauss_newton, stopping),
             key=key,
             domain=Domain(lower, upper, scale, integer, log),
             stopping=stopping,

@@ -1,0 +1,88 @@
+"""`fit`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jspsa._core.misfit import misfit
+from jspsa._core.types import Loss, Method, Tree
+from jspsa._drivers.minimize import solve
+from jspsa._methods.gauss_newton import gauss_newton
+from jspsa._problem.domain import Domain
+from jspsa._problem.job import Devices, Job, PathLike, Record, Recording, Stopping, Supervision, or_default
+from jspsa._results.result import Result
+from jspsa._supervise.loop import Progress
+
+
+def fit(
+    model: Loss,
+    x0: Tree,
+    data: Tree,
+    method: Method | None = None,
+    *,
+    key: Any,
+    sigma: Tree = None,
+    steps: int | None = None,
+    max_evals: int | None = None,
+    lower: Tree = None,
+    upper: Tree = None,
+    scale: Tree = None,
+    integer: Tree = None,
+    log: Tree = None,
+    maximize: bool = False,
+    extras: Mapping[str, Any] | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
+    target: float | None = None,
+    patience: int = 3,
+    final_evals: int | None = None,
+    record: Record = None,
+    every: int = 1,
+    callback: Callable[[Progress], Any] | None = None,
+    time_limit: float | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    devices: Devices = None,
+) -> Result:
+    """Calibrate a noisy simulator: find the parameters whose mean output matches the data, and their errors.
+
+    It is `minimize` on `misfit(model, data, sigma)`, and takes its other arguments. The result also has `x_stderr`,
+    `x_covariance` and `fitted`, and its `fun` is the misfit of the mean output. The errors hold the data's noise and
+    what the simulator's own leaves in the answer. They assume that the data's errors are independent, and that the
+    model can fit the data.
+
+    Args:
+        model: `model(x)` or `model(x, key)`, or a `blackbox`, whose output is shaped like `data`. One call is one
+            measurement, and it has failed if its output is not finite where there is data.
+        x0: The start: any pytree of numbers.
+        data: An array, a pandas Series or DataFrame, or a dict or other pytree of them, of any lengths.
+            NaN and masked entries are missing.
+        method: The default is `gauss_newton(max_evals)`. Any other sees only the sum of squares, and gives no errors.
+        key: A JAX key or an int. The same key gives the same run.
+        sigma: The standard deviation of the data: one number, one for each series, or one for each entry.
+            Without it the residuals estimate one for all.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jspsa
+        >>> t = jnp.linspace(0, 4, 20)
+        >>> def decay(x, key):
+        ...     return x["size"] * jnp.exp(-x["rate"] * t) + 0.1 * jax.random.normal(key, t.shape)
+        >>> data = 5 * jnp.exp(-0.7 * t)
+        >>> result = jspsa.fit(decay, {"size": 3.0, "rate": 1.0}, data, sigma=0.1, key=0, max_evals=200)
+        >>> f"{result.x['rate']:.1f} ± {result.x_stderr['rate']:.2f}"
+        '0.7 ± 0.02'
+    """
+    stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
+    job = Job(
+        loss=misfit(model, data, sigma),
+        x0=x0,
+        method=or_default(method, gauss_newton, stopping),
+        key=key,
+        domain=Domain(lower, upper, scale, integer, log),
+        stopping=stopping,
+        recording=Recording(record, every),
+        supervision=Supervision(callback, time_limit, checkpoint, progress),
+        maximize=maximize,
+        extras=extras,
+        devices=devices,
+    )
+    return solve(job)
