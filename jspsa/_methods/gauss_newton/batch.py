@@ -51,7 +51,7 @@ class Design(NamedTuple):
 
 
 def directions(rows: Array, signs: Array) -> Array:
-    """Those rows of an orthogonal matrix whose entries are about 1 in size: Hartley's, with its columns' signs drawn."""
+    """Those rows of Hartley's orthogonal matrix, whose entries are about 1 in size, with its columns' signs drawn."""
     p = len(signs)
     angle = (jnp.outer(rows, jnp.arange(p, dtype=rows.dtype)) % p).astype(signs.dtype) * (2 * math.pi / p)
     return (jnp.cos(angle) + jnp.sin(angle)) * signs[None]
@@ -65,7 +65,7 @@ class Rows(NamedTuple):
     weight: Array
 
     @property
-    def count(self) -> Array:
+    def good(self) -> Array:
         return jnp.sum(self.weight > 0).astype(self.y.dtype)
 
     def mean(self, values: Array) -> Array:
@@ -78,7 +78,7 @@ class Rows(NamedTuple):
 
     def scatter(self, values: Array) -> Array:
         """The variance among rows of equal weight, summed over the columns of `values`."""
-        return ratio(jnp.sum(self.weight * squares(values - self.mean(values)[None])), self.count - 1)
+        return ratio(jnp.sum(self.weight * squares(values - self.mean(values)[None])), self.good - 1)
 
 
 class Batch(NamedTuple):
@@ -111,6 +111,6 @@ class Batch(NamedTuple):
         # The centre stands in for a probe that failed, but it does not share the other's key.
         x = or_centre(plus, plus.x, centres.x) - or_centre(minus, minus.x, centres.x)
         y = or_centre(plus, plus.y, centres.y) - or_centre(minus, minus.y, centres.y)
-        usable = both if design.paired else jnp.where(centres.count > 0, jnp.maximum(plus.weight, minus.weight), both)
+        usable = both if design.paired else jnp.where(centres.good > 0, jnp.maximum(plus.weight, minus.weight), both)
         lost = jnp.mean(centres.weight) - jnp.mean(plus.weight + minus.weight) / 2
         return cls(centres, means, Rows(x / 2, y / 2, 2 * usable), reach, lost)

@@ -116,9 +116,9 @@ def final_evals(max_evals: int) -> int:
 def _first_state(p: int, outputs: int, dtype: Any) -> GaussNewtonState:
     zeros, count = lambda *shape: jnp.zeros(shape, dtype), lambda: jnp.zeros((), jnp.int32)
     probing = Probing(zeros() + _FIRST_WIDTH, jnp.eye(p, dtype=dtype), zeros(p), count())
-    vectors = (zeros(p) for _ in range(4))
+    model, radius = Model.empty(p, outputs, dtype), zeros() + _FIRST_RADIUS
     return GaussNewtonState(
-        count(), *vectors, zeros(), Model.empty(p, outputs, dtype), probing, zeros() + _FIRST_RADIUS, count(), zeros(2)
+        count(), zeros(p), zeros(p), zeros(p), zeros(p), zeros(), model, probing, radius, count(), zeros(2)
     )
 
 
@@ -171,10 +171,10 @@ def _learn(
     rounding = squares(limits.eps / 4 * magnitude) + limits.tiny**0.5
     new = old.moved(step).add(batch, rounding, design.paired, state.count)
     accepted, radius = trust.judge(old, step, batch.centres, state.radius)
-    sound = trees.all_finite(new._replace(level=new.level._replace(sketch=None))) & new.known
+    sound = trees.all_finite(new) & new.known
     accepted = (accepted | ~old.known) & sound
 
-    width = state.probing.width * jnp.where((batch.lost > 0.4) | (~sound & (batch.centres.count > 0)), 0.3, 1)
+    width = state.probing.width * jnp.where((batch.lost > 0.4) | (~sound & (batch.centres.good > 0)), 0.3, 1)
     return state._replace(
         origin=jnp.where(accepted, centre, state.origin),
         size=size,

@@ -96,8 +96,8 @@ class Model(NamedTuple):
         return -change @ (2 * self.aim + change)
 
     def moved(self, step: Array) -> "Model":
-        slope, level = (part._replace(centroid=part.centroid - step) for part in (self.slope, self.level))
-        return self._replace(slope=slope, level=level)
+        slope = self.slope._replace(centroid=self.slope.centroid - step)
+        return self._replace(slope=slope, level=self.level._replace(centroid=self.level.centroid - step))
 
     def in_units(self, factor: Array) -> "Model":
         """The same model, for units that are `factor` times as long."""
@@ -115,7 +115,7 @@ class Model(NamedTuple):
         slope = aged.add(differences)
         basis, _ = factors(slope.jacobian)
 
-        left, freedom = centres.left_by(slope.jacobian), jnp.maximum(centres.count - 1, 0)
+        left, freedom = centres.left_by(slope.jacobian), jnp.maximum(centres.good - 1, 0)
         scatter = jnp.minimum(centres.scatter(left), centres.scatter(centres.y))  # a wild slope explains nothing
         noise = self.noise.add(scatter, freedom, rounding)
         felt_noise = self.felt_noise.add(jnp.minimum(centres.scatter(left @ basis), scatter), freedom, rounding)
@@ -123,10 +123,10 @@ class Model(NamedTuple):
         if paired:
             missed, expected = self.slope.miss(differences)
             sample = jnp.where(self.known, jnp.minimum(ratio(missed, expected), noise.value), noise.value)
-            slope_noise = self.slope_noise.add(sample, jnp.where(self.known, differences.count, 0.1), rounding)
+            slope_noise = self.slope_noise.add(sample, jnp.where(self.known, differences.good, 0.1), rounding)
 
         bulge = (means.mean(means.left_by(slope.jacobian)) - centres.mean(left)) @ basis
-        chance = felt_noise.value * (1 / jnp.sum(means.weight) + 1 / centres.count)
+        chance = felt_noise.value * (1 / jnp.sum(means.weight) + 1 / centres.good)
         reach = means.mean(batch.reach)
         curvature = self.curvature.add(squares(bulge / reach), chance / reach / reach, min(p, outputs))
 

@@ -43,7 +43,7 @@ class Slope(NamedTuple):
     def miss(self, rows: Rows) -> tuple[Array, Array]:
         """The squared error of the prediction of `rows`, and how many times the noise that should be."""
         uncertainty = jnp.sum(rows.x @ self.variance() * rows.x, axis=1)
-        return rows.weight @ squares(rows.left_by(self.jacobian)), rows.count + rows.weight @ uncertainty
+        return rows.weight @ squares(rows.left_by(self.jacobian)), rows.good + rows.weight @ uncertainty
 
     def aged(self, rows: Rows, noise: Array, bend: Array) -> "Slope":
         """Forget by how far the centre has moved, or if that says more, by how badly `rows` were predicted."""
@@ -103,7 +103,7 @@ class Level(NamedTuple):
         surprise = (centres.mean(centres.left_by(jacobian)) - self.at_centre(jacobian)) @ basis
         variance = ratio(1, self.weight)
         drift = jnp.minimum(
-            squares(surprise) / noise - _SURPRISE * (variance + ratio(1, centres.count)),
+            squares(surprise) / noise - _SURPRISE * (variance + ratio(1, centres.good)),
             squares(self.centroid @ jacobian) / noise - _SURPRISE**2 * variance,
         )
         trusted = self.weight / (1 + self.weight * jnp.maximum(drift, 0))

@@ -24,14 +24,14 @@ def length(step: Array) -> Array:
 def judge(model: Model, step: Array, centres: Rows, radius: Array) -> tuple[Array, Array]:
     """Whether the misfit `step` away is no worse, as far as the noise lets one tell, and the next radius."""
     here, there = model.residuals, centres.mean(centres.y)
-    variance = ratio(model.noise.value, centres.count)
+    variance = ratio(model.noise.value, centres.good)
     fall = (here - there) @ (here + there) - model.variance + variance
     both = variance + model.variance
     # A change of the parameters moves the misfit along few directions, where all of the noise may lie.
     error = jnp.sqrt(both / min(model.slope.jacobian.shape)) * jnp.sqrt(4 * squares(here) + 2 * both)
     promised, size = model.fall(step), length(step)
     least = 3 * jnp.sqrt(ratio(model.felt_noise.value, jnp.sum(model.triangle**2)))  # shorter steps are lost in noise
-    accepted = (centres.count > 0) & ((fall >= -3 * error) | (size <= least))
+    accepted = (centres.good > 0) & ((fall >= -3 * error) | (size <= least))
     shorter = jnp.clip(size * jnp.where(accepted, 0.5, 0.3), jnp.minimum(least, radius / 2), radius)
     radius = jnp.where(fall - error > promised / 2, jnp.maximum(radius, 2 * size), radius)
     return accepted, jnp.where((size > 0) & (~accepted | (fall + 2 * error < promised / 4)), shorter, radius)
