@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from jspsa._core import checks
 from jspsa._core.types import Loss, Method
 from jspsa._drivers.minimize import minimize
 from jspsa._interop.blackbox import BlackBox, blackbox
+from jspsa._interop.eigensolvers import group_size, own_path, saw_no_call, subject_of
 from jspsa._interop.vectors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector, refuse_beside
 from jspsa._problem.job import checked_method
 from jspsa._supervise.loop import Progress
@@ -29,17 +29,14 @@ __all__ = ["Optimizer", "fidelity"]
 _OPTIONS = {*inspect.signature(minimize).parameters, *DEFAULT_METHOD_OPTIONS}
 _OPTIONS -= {"loss", "x0", "method", "key", "extras", "devices"}
 
-# The modules whose energy is known to be right for a stack of points. They tell only Qiskit's own SPSA so.
-_TAKE_STACKS = ("qiskit_algorithms.minimum_eigensolvers.vqe", "qiskit_algorithms.minimum_eigensolvers.sampling_vqe")
-# It takes one too, but reports the lowest point's energy less the first point's penalty.
-_VQD = "qiskit_algorithms.eigensolvers.vqd"
-
 
 class Optimizer(optimizers.Optimizer):
     """An optimizer for `VQE`, `QAOA` and the other algorithms of `qiskit_algorithms`.
 
     In `VQE`, `SamplingVQE` and `QAOA`, all points of a step that do not depend on one another go out as one job.
     Bounds are kept, a start outside them is moved in with a warning, and `jac` is not used.
+    With `checkpoint`, each Hamiltonian, and each state of `VQD`, has a run of its own: the first in that file, and
+    the others in files beside it.
 
     Attributes:
         result: After a run, the whole `jspsa.Result`, with its `message` and `fun_stderr`.
@@ -104,27 +101,22 @@ class Optimizer(optimizers.Optimizer):
 
     def minimize(self, fun: Loss, x0: Any, jac: Any = None, bounds: Any = None) -> optimizers.OptimizerResult:
         """Minimize `fun` from `x0`, within `bounds`: a (low, high) pair for each parameter, with None for no bound."""
-        options = dict(self._options)
+        loss, options, self.result = fun, dict(self._options), None
         if self.callback is not None:
             options["callback"] = _watcher(self.callback, options.get("callback"), x0)
         if not isinstance(fun, BlackBox):
-            group = _group(fun, self._max_evals_grouped)
+            group = group_size(fun, self._max_evals_grouped)
             options["extras"] = {"qiskit_fun": fun, "qiskit_group": group}
-            fun = blackbox(_call) if group == 1 else blackbox(_call, batched=True, max_batch=group)
-        self.result = found = minimize_vector(fun, x0, self.method, bounds, key=self.key, **options)
+            loss = blackbox(_call) if group == 1 else blackbox(_call, batched=True, max_batch=group)
+            if options.get("checkpoint") is not None and (subject := subject_of(fun)):
+                loss = dataclasses.replace(cast(BlackBox, loss), subject=subject)
+                options["checkpoint"] = own_path(options["checkpoint"], subject)
+        self.result = found = minimize_vector(loss, x0, self.method, bounds, key=self.key, **options)
+        if options.get("checkpoint") is not None and saw_no_call(fun):
+            fun(np.array(found.x))
         result = optimizers.OptimizerResult()
         result.x, result.fun, result.nfev, result.nit = found.x, float(found.fun), int(found.nfev), int(found.nit)
         return result
-
-
-def _group(fun: Loss, asked: int | None) -> int | None:
-    """The most points for one call of `fun`, or None for any number."""
-    module = getattr(fun, "__module__", None)
-    if module == _VQD and asked not in (None, 1):
-        message = "VQD reports a wrong eigenvalue when it is given several points, so `max_evals_grouped` is not used."
-        warnings.warn(message, stacklevel=3)
-        return 1
-    return asked or (None if module in _TAKE_STACKS else 1)
 
 
 def _call(x: np.ndarray, qiskit_fun: Loss, qiskit_group: int | None) -> Any:

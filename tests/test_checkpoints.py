@@ -17,6 +17,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import resumable
 from hypothesis import given, settings
@@ -223,6 +224,16 @@ def test_checkpoints_of_format_1_resume(name, run, path):
     result = run(checkpoint=path, callback=lambda progress: steps.append(np.max(progress.nit)))
     assert min(steps) > 8
     chex.assert_trees_all_close(result.x, jspsa.Result.load(STORED / f"v1-{name}-result.jspsa").x, atol=1e-4)
+
+
+def test_a_run_of_format_1_keeps_its_normal_draws(path):
+    method = optax.chain(jspsa.rdsa(0.1, 0.5), jspsa.inject_noise(0.1))
+    shutil.copy(STORED / "v1-normals.jspsa", path)  # saved after two steps, with the third's points out
+    as_released = [[[-1.289449, 1.442477], [-0.04139, 1.652973]], [[-0.223513, 1.094932], [-1.188512, 1.856705]]]
+    for expected in as_released:
+        run = jspsa.AskTell([0.0, 3.0], method, key=0, steps=9, checkpoint=path)
+        np.testing.assert_allclose(points := run.ask(), expected, atol=1e-5)
+        run.tell(np.sum(points**2, axis=1))
 
 
 def test_a_result_of_format_1_loads():

@@ -8,7 +8,6 @@ import pytest
 from optax import chain
 
 import jspsa
-from jspsa._core.dry_run import checked_update
 
 KEY, X = jax.random.key(0), jnp.array([0.5, 1.5])
 SPSA, ESTIMATE, GAIN = jspsa.spsa(0.2, 0.3, A=5), jspsa.estimate_gradient(0.3), jspsa.robbins_monro(0.2)
@@ -27,7 +26,7 @@ def own_loop(method):
 
 
 def driver(method):
-    return jax.eval_shape(lambda x: checked_update(method, method.init(x), x, value_fn=loss, key=KEY, lower=0.0), X)
+    return jax.eval_shape(lambda x: [jspsa.minimize(loss, x, method, key=KEY, steps=1, lower=0.0).x], X)
 
 
 @pytest.mark.parametrize("run", [own_loop, driver])
@@ -114,3 +113,16 @@ def test_an_eager_loop_is_checked_too_but_may_reuse_its_arrays():
     harmless = chain(ESTIMATE, jspsa.keep_in_bounds(), GAIN)  # with no bounds the block does nothing
     steps = [m.update(None, m.init(X), X, value_fn=loss, key=KEY)[0] for m in (harmless, chain(ESTIMATE, GAIN))]
     np.testing.assert_array_equal(*steps)
+
+
+@pytest.mark.parametrize("units", [{"scale": [1.0, 1.5]}, {"scale": [1e-3, 1e3]}, {"log": True}])
+def test_a_projection_that_couples_unequal_units_is_named(units):
+    with pytest.warns(UserWarning, match="`project` couples parameters that differ in `scale`"):
+        jspsa.AskTell([0.3, 0.4], chain(SPSA, PROJECT), key=0, steps=1, **units)
+
+
+def test_a_projection_that_couples_only_equal_units_finds_the_optimum_with_no_warning():
+    disc = jspsa.project(lambda x: jnp.append(optax.projections.projection_l2_ball(x[:2]), jnp.maximum(x[2], 0)))
+    tilted = lambda x: -3 * x[0] - 4 * x[1] + x[2]
+    found = jspsa.minimize(tilted, jnp.ones(3), chain(jspsa.fdsa(0.3, 0.1), disc), key=0, steps=30, scale=[2, 2, 9])
+    np.testing.assert_allclose(found.x, [0.6, 0.8, 0], atol=1e-4)

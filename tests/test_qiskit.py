@@ -214,3 +214,32 @@ print(jspsa.qiskit.Optimizer.__name__)
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "pip install qiskit qiskit-algorithms" in printed and printed.endswith("Optimizer\n")
+
+
+def test_each_hamiltonian_has_a_checkpoint_of_its_own(tmp_path):
+    def energies(order, **options):
+        estimator = CountingEstimator()
+        solver = VQE(estimator, ANSATZ, Optimizer(SPSA, steps=5, **options), initial_point=START)
+        return [solver.compute_minimum_eigenvalue(size * H2).eigenvalue for size in order], sum(estimator.jobs)
+
+    expected, cost = energies([1, 1.001])
+    assert energies([1, 1.001], checkpoint=tmp_path / "run.jspsa") == (expected, cost)
+    again, cost = energies([1.001, 1], checkpoint=tmp_path / "run.jspsa")
+    assert again == expected[::-1] and cost <= 2 and len(list(tmp_path.iterdir())) == 2
+
+
+def test_another_function_is_not_answered_from_a_checkpoint(tmp_path):
+    optimizer = Optimizer(SPSA, steps=5, checkpoint=tmp_path / "run.jspsa")
+    optimizer.minimize(energy, START)
+    with pytest.raises(ValueError, match="another problem"):
+        optimizer.minimize(lambda x: energy(x) + 5, START)
+
+
+def test_solvers_that_keep_their_best_call_can_be_run_again_from_a_checkpoint(tmp_path):
+    for _ in range(2):
+        found = vqd(Optimizer(SPSA, steps=2, checkpoint=tmp_path / "vqd"))
+        np.testing.assert_allclose(found.eigenvalues, list(map(energy, found.optimal_points)), atol=0.2)
+        optimizer = Optimizer(SPSA, steps=2, checkpoint=tmp_path / "sampling")
+        solver = SamplingVQE(CountingSampler(), ANSATZ.copy(), optimizer, initial_point=START)
+        assert solver.compute_minimum_eigenvalue(SparsePauliOp("ZZ")).best_measurement["value"] == -1
+    assert len(list(tmp_path.iterdir())) == 3

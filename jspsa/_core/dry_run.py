@@ -6,7 +6,6 @@ anything that is added alike to both, such as noise or weight decay.
 """
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -19,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jspsa._core import checks, order, trees
 from jspsa._core.order import DryRun, Kind, Mark, Role
 from jspsa._core.types import Array, Tree
+from jspsa._core.warn import warn
 
 _STEPS = 12  # enough to get past a warm-up's zero, a short accumulation, or the uphill steps of `optax.contrib.sam`
 _LARGEST = 100_000  # parameters; a larger model is run with every axis cut short
@@ -53,7 +53,7 @@ def _judge(method: Any, params: Tree, bounded: bool) -> None:
     earlier = "an Optax transformation"
     for (name, role), slope in zip(blocks, slopes, strict=True):
         if role.takes is Kind.NOTHING and np.any(np.abs(slope) > 0):
-            warnings.warn(f"{order.ignores(name, earlier)} {order.right_chain(name)}", stacklevel=2)
+            warn(f"{order.ignores(name, earlier)} {order.right_chain(name)}")
         elif role.takes not in (None, Kind.NOTHING) and _kind(slope) not in (None, role.takes):
             order.misplaced(name, role, f"{earlier} before it")
     if _kind(last) is Kind.GRADIENT:

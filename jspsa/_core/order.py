@@ -7,7 +7,6 @@ for those a driver makes a dry run of the chain (see `dry_run`).
 
 import dataclasses
 import enum
-import warnings
 import weakref
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ import optax
 
 from jspsa._core import trees
 from jspsa._core.types import Method, Tree
+from jspsa._core.warn import warn
 
 
 class Kind(enum.Enum):
@@ -135,12 +135,12 @@ def _check(name: str, role: Role, before: Mark) -> None:
     if role.takes is Kind.NOTHING and before.constraint is not None:
         raise ValueError(f"{ignores(name, f'`{before.constraint}`')} {right_chain(before.constraint)}")
     if role.takes is Kind.NOTHING and before.kind is not Kind.NOTHING:
-        warnings.warn(f"{ignores(name, f'`{before.by}`')} {right_chain(name)}", stacklevel=3)
+        warn(f"{ignores(name, f'`{before.by}`')} {right_chain(name)}")
     elif role.takes is not None and before.kind not in (None, Kind.NOTHING, role.takes):
         misplaced(name, role, f"`{before.by}`")
     if role.constrains and before.own_points:
         message = f"`{before.by}` keeps its own points, so `{name}` changes only the answer, and not the search."
-        warnings.warn(f"{message} Add a penalty to the loss, or use `spsa`.", stacklevel=3)
+        warn(f"{message} Add a penalty to the loss, or use `spsa`.")
 
 
 def ignores(name: str, earlier: str) -> str:
@@ -153,7 +153,7 @@ def misplaced(name: str, role: Role, earlier: str) -> None:
     message = f"`{name}` acts on a {takes}, but gets a {given} from {earlier}. {right_chain(name)}"
     if not role.lenient:
         raise ValueError(message)
-    warnings.warn(message, stacklevel=3)
+    warn(message)
 
 
 def right_chain(name: str) -> str:

@@ -7,7 +7,6 @@ one place where the schedule itself shows is the wrapper's call of `bind` on the
 import inspect
 import numbers
 import typing
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ import numpy as np
 
 from jspsa._core import checks
 from jspsa._core.types import Schedule
+from jspsa._core.warn import warn
 
 _SCHEDULED = "_scheduled"
 _DECAY_OF = {"A": "a", "alpha": "a", "gamma": "c", "growth": "weight"}
@@ -54,7 +54,7 @@ def warn_of_unused_decay(signature: inspect.Signature, args: tuple[Any, ...], ke
         # An injected default arrives rounded to the parameters' dtype.
         if not np.isclose(float(given[name]), [0, signature.parameters[name].default], rtol=0.01).any():
             message = f"`{name}` has no effect, since `{gain}` is a schedule and is used as it is."
-            warnings.warn(f"{message} Put the decay in the schedule, or give `{gain}` as a number.", stacklevel=3)
+            warn(f"{message} Put the decay in the schedule, or give `{gain}` as a number.")
 
 
 def _is_number(value: Any) -> bool:

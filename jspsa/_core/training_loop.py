@@ -1,7 +1,6 @@
 """What a method owes to the tools that are used around it in a training loop."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jspsa._core.ledger import Ledger
 from jspsa._core.loss import Signature
 from jspsa._core.types import Loss, Tree
+from jspsa._core.warn import warn
 
 _STAND_IN = (1, 3, 1)  # a shape that a state's own vectors and matrices never have
 _DRIVER_OPTIONS = ("maximize", "scale", "integer", "log", "bounds")
@@ -53,4 +53,4 @@ def warn_of_driver_options(loss: Loss, extras: Mapping[str, Any]) -> None:
         takes = Signature.of(loss, 1)
         for name in () if takes.takes_all else sorted(set(given) - takes.names):
             message = f"`update` does not use `{name}`, and the loss does not take it. Apply it in the loss"
-            warnings.warn(f"{message}, or use `jspsa.minimize`. Bounds are `lower=` and `upper=`.", stacklevel=2)
+            warn(f"{message}, or use `jspsa.minimize`. Bounds are `lower=` and `upper=`.")

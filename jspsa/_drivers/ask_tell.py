@@ -21,7 +21,7 @@ from jspsa._problem.functions import StandIn
 from jspsa._problem.job import Job, PathLike, Record, Recording, Stopping, Supervision, fixed_path, or_default
 from jspsa._results.result import Result
 from jspsa._results.status import Status
-from jspsa._supervise.checkpoint import Checkpoint
+from jspsa._supervise.checkpoint import Checkpoint, as_begun
 
 
 class AskTell:
@@ -87,7 +87,7 @@ class AskTell:
             maximize=maximize,
             extras=extras,
         )
-        self._engine = HostEngine(job)
+        self._engine = HostEngine(as_begun(job))
         path = job.supervision.checkpoint
         self._checkpoint = None if path is None else Checkpoint(path, self._engine).open()
 

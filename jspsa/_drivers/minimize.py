@@ -15,6 +15,7 @@ from jspsa._problem.domain import Domain
 from jspsa._problem.job import Devices, Job, PathLike, Record, Recording, Stopping, Supervision, or_default
 from jspsa._problem.prepare import prepare
 from jspsa._results.result import Result
+from jspsa._supervise.checkpoint import as_begun
 from jspsa._supervise.loop import Progress, supervise
 
 
@@ -183,6 +184,7 @@ def study(
 
 def solve(job: Job) -> Result:
     """Choose the engine, and run it."""
+    job = as_begun(job)
     with tolerating_nan():
         prepared = None if job.is_black_box else prepare(job, on_host=False)
     if prepared is None or prepared.calls_host:

@@ -4,7 +4,6 @@ import copy
 import dataclasses
 import functools
 import pickle
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -18,6 +17,7 @@ from jspsa._core.host_function import HostFunction, Read, Told
 from jspsa._core.keys import integer_seeds
 from jspsa._core.loss import Signature
 from jspsa._core.types import Loss, Tree
+from jspsa._core.warn import warn
 from jspsa._interop.dask import fetch, holds_future, is_dask
 from jspsa._interop.tasks import Job, Policy, launch
 from jspsa._interop.workers import Task
@@ -91,6 +91,7 @@ class BlackBox(HostFunction):
     policy: Policy
     max_batch: int | None = None
     args: tuple[Any, ...] = ()  # SciPy's, which follow the points
+    subject: str = ""  # a digest of what is measured, where an adaptor can tell; a checkpoint is for one alone
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, *self.args, **kwargs)
@@ -107,11 +108,9 @@ class BlackBox(HostFunction):
         try:
             pickle.dumps(policy.executor)
         except Exception:  # noqa: BLE001  (an object may refuse with any error)
-            warnings.warn(
-                "An `executor` cannot be pickled, so this copy of a `blackbox` makes its calls in turn.", stacklevel=2
-            )
+            warn("An `executor` cannot be pickled, so this copy of a `blackbox` makes its calls in turn.")
             policy = policy._replace(executor=None)
-        return BlackBox, (self.function, self.batched, policy, self.max_batch, self.args)
+        return BlackBox, (self.function, self.batched, policy, self.max_batch, self.args, self.subject)
 
     @functools.cached_property
     def _signatures(self) -> dict[int, Signature]:

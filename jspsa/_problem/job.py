@@ -105,6 +105,7 @@ class Job:
     extras: Any = None
     replicates: int | None = None
     devices: Devices = None
+    threefry_normals: bool = False  # not an argument: a run that began in format 1 keeps its random numbers
 
     def __post_init__(self) -> None:
         if not callable(self.loss):

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jspsa._batching.layout import make_mesh
-from jspsa._core import ledger, loss, trees
+from jspsa._core import checks, ledger, loss, trees
 from jspsa._core.host_function import HostFunction
 from jspsa._core.ledger import Evaluate, Ledger, Request
 from jspsa._core.loss import Difference
@@ -81,7 +81,9 @@ def prepare(job: Job, *, on_host: bool) -> Prepared:
     points = (x, x) if is_difference else (x,)
     measured = None if on_host else trace_steadily("The loss", remedy, measure, points, _key(), extras)
     seeded = loss.is_seeded(function, len(points))
-    landscape = Landscape(measured, extras, observations, space, is_difference, seeded, job.maximize)
+    landscape = Landscape(
+        measured, extras, observations, space, is_difference, seeded, job.maximize, job.threefry_normals
+    )
 
     many = job.replicates is not None and job.devices is None and jax.default_device.value is None
     mesh = None if on_host else make_mesh(jax.local_devices() if many else job.devices)
@@ -185,6 +187,9 @@ def _warn(prepared: Prepared, x: Tree) -> None:
         warn_of_unused_extras(job.extras, measured, job.method.update)
     if not prepared.traced.draws_start:
         _check_resolution(job.method, x, prepared.traced.space)
+    if not checks.is_traced(prepared.traced, jax.lax.optimization_barrier(np.True_)):
+        for check in prepared.costs.checks:
+            check(prepared.traced.space, x)
 
 
 def _check_resolution(method: Method, x0: Tree, space: Space) -> None:

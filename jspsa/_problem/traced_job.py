@@ -7,6 +7,7 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jspsa._batching.layout import AXIS
+from jspsa._core.keys import Seed, ThreefrySeed
 from jspsa._core.ledger import Ledger
 from jspsa._core.loss import Difference
 from jspsa._core.misfit import Misfit, Observations
@@ -34,6 +35,7 @@ class Landscape:
     is_difference: bool = _static()
     seeded: bool = _static()
     maximize: bool = _static()
+    threefry_normals: bool = _static()
 
     def objective(self, x: Tree, ledger: Ledger, **given: Any) -> Objective:
         own: Loss = (
@@ -42,6 +44,7 @@ class Landscape:
         if self.observations is not None:
             own = Misfit(own, self.observations)
         options: dict[str, Any] = {"extras": {}, "space": self.space, "maximize": self.maximize} | given
+        options["seed_type"] = ThreefrySeed if self.threefry_normals else Seed
         return Objective(Difference(own) if self.is_difference else own, x, ledger=ledger, **options)
 
 

@@ -35,6 +35,7 @@ class Costs(NamedTuple):
     final_evals: Callable[[int], int] | None = None
     self_tuning: bool = False
     paired: bool = False
+    checks: tuple[Callable[[Any, Tree], None], ...] = ()
 
     @classmethod
     def of(cls, ledger: Ledger) -> "Costs":
@@ -44,7 +45,7 @@ class Costs(NamedTuple):
                 "estimator first, as in `optax.chain(jspsa.estimate_gradient(c=0.1), method)`, or use your own loop."
             )
         said = {name: value for name, value in ledger.reports.items() if name in _STATIC_REPORTS}
-        return cls(ledger.fixed_cost, ledger.optional_cost, **said)
+        return cls(ledger.fixed_cost, ledger.optional_cost, checks=tuple(ledger.checks), **said)
 
 
 class Probes(NamedTuple):

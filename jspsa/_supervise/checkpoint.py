@@ -10,6 +10,7 @@ import numpy as np
 from jspsa._core.types import Tree
 from jspsa._engines.engine import Engine, Snapshot
 from jspsa._engines.host.batch import Batch
+from jspsa._problem.job import Job
 from jspsa._results.encoding import rebuild
 from jspsa._results.storage import File, PathLike, Record
 from jspsa._supervise import format_1
@@ -75,7 +76,7 @@ class Checkpoint:
 
     def _resume(self) -> None:
         engine, evidence, records = self._engine, self._evidence, self._file.read()
-        notes = next(record.notes for record in reversed(records) if "identity" in record.notes)
+        notes = _latest_notes(records)
         evidence.check_arguments(notes)
         fresh, complaint = engine.snapshot(), str(evidence.refusal("another method, or at another precision"))
         stored = (
@@ -95,6 +96,22 @@ class Checkpoint:
         batches = {name: batch(fields) for name, fields in stored["batches"].items()}
         engine.restore(Snapshot(run, stored["limits"], batches, history, points, stored["asked"]))
         evidence.check_functions(notes, run.x)
+
+
+def stored_notes(path: PathLike | None) -> dict[str, Any]:
+    """What a checkpoint notes of its problem, or nothing if there is no such file."""
+    return _latest_notes(File(path, "checkpoint").read()) if path is not None and os.path.exists(path) else {}
+
+
+def as_begun(job: Job) -> Job:
+    """`job`, with the random numbers that the run in its checkpoint began with. Format 1 has no note of them."""
+    notes = stored_notes(job.supervision.checkpoint)
+    job.threefry_normals = bool(notes and notes.get("threefry normals", True))
+    return job
+
+
+def _latest_notes(records: list[Record]) -> dict[str, Any]:
+    return next(record.notes for record in reversed(records) if "identity" in record.notes)
 
 
 def _merged(records: list[Record], engine: Engine) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Evidence:
         self.notes: dict[str, Any] = {
             "written_by": __version__,
             "jax": jax.__version__,
+            "threefry normals": engine.prepared.job.threefry_normals,
             "identity": identity.identify(engine),
             "method": fingerprint(engine.prepared.job.method, own if job.on_host else ()),
             "loss": self._black_box() if job.on_host else identity.loss_constants(job),

@@ -13,6 +13,7 @@ from jax import lax
 
 from jspsa._batching.jaxprs import nested
 from jspsa._core import ledger, trees
+from jspsa._core.objective import unwrap
 from jspsa._core.types import Array, Tree
 from jspsa._engines.engine import Engine
 from jspsa._problem.budget import UNLIMITED
@@ -61,6 +62,7 @@ def identify(engine: Engine) -> dict[str, Any]:
         if can_probe(job) and not job.landscape.is_difference:
             computed["loss"] = loss_at(job, first.x)
         numbers = {name: as_numbers(values) for name, values in computed.items()}
+    numbers["subject"] = getattr(unwrap(given.loss), "subject", "")
     return numbers | {name: _digest(value) for name, value in exact.items() if name not in numbers}
 
 

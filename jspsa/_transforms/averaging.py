@@ -1,6 +1,5 @@
 """The wrapper that reports the mean of a method's iterates."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jspsa._core import checks, order, trees
 from jspsa._core.recipe import recipe
 from jspsa._core.space import make_box
 from jspsa._core.types import Array, Method, Tree
+from jspsa._core.warn import warn
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.reading import require_params
 
@@ -89,7 +89,7 @@ def average_iterates(method: optax.GradientTransformation, *, window: int | None
             and before.params == order.call(params)
         ):
             message = f"`{before.by}` measures at the mean, since it stands outside `average_iterates`."
-            warnings.warn(f"{message} {order.right_chain('average_iterates')}", stacklevel=2)
+            warn(f"{message} {order.right_chain('average_iterates')}")
         step, inner_state = inner.update(updates, state.inner, state.iterate, **extras)
         return averaging.update(step, state._replace(inner=inner_state), params, **extras)
 

@@ -1,7 +1,6 @@
 """Blocks for constraints that are not a box."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from jspsa._core.objective import Objective
 from jspsa._core.recipe import recipe
 from jspsa._core.space import Space, make_box
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
+from jspsa._core.warn import warn
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.gradient import CountState
 from jspsa._transforms.reading import require_params, require_updates, space_of
@@ -88,10 +88,9 @@ def _warn_if_skewed(projection: Callable[[Tree], Tree], space: Space, like: Tree
         foot = nearest(outside)
         error = np.abs(nearest(foot + shrink * (outside - foot)) - foot).max()
         if error > 0.01 * np.abs(outside - foot).max() + 1e-4 * np.abs(foot).max():
-            warnings.warn(
+            warn(
                 "`project` couples parameters that differ in `scale` or are under `log`, so the run settles beside "
-                "the optimum. Give them one `scale` and no `log`, or keep to the set with `jspsa.add_penalty`.",
-                stacklevel=2,
+                "the optimum. Give them one `scale` and no `log`, or keep to the set with `jspsa.add_penalty`."
             )
             return
 

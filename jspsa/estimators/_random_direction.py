@@ -18,7 +18,9 @@ _LEAST = 1e-7  # a divisor for a normal draw that came out as zero
 
 
 def _uniform(seed: Seed, size: int, row: Array) -> Array:
-    return seed.draw(functools.partial(jax.random.uniform, minval=-_CUBE, maxval=_CUBE), jnp.zeros(size), row)
+    return seed.draw(
+        functools.partial(jax.random.uniform, minval=-_CUBE, maxval=_CUBE), jnp.zeros(size, jnp.float32), row
+    )
 
 
 def _gaussian(seed: Seed, size: int, row: Array) -> Array:
@@ -31,7 +33,7 @@ def _sphere(seed: Seed, size: int, row: Array) -> Array:
 
 
 def _cauchy(seed: Seed, size: int, row: Array) -> Array:
-    normal = seed.normals(size + 1, row)
+    normal = seed.draw(jax.random.normal, jnp.zeros(size + 1, jnp.float32), row)
     return normal[1:] / jnp.maximum(jnp.abs(normal[0]), _LEAST)
 
 

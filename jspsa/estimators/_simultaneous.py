@@ -1,9 +1,8 @@
 """Spall's simultaneous perturbation estimate."""
 
-import warnings
-
 from jspsa._core import checks
 from jspsa._core.recipe import recipe
+from jspsa._core.warn import warn
 from jspsa.estimators._design import Estimator
 from jspsa.estimators._perturbations import perturbing
 
@@ -43,7 +42,7 @@ def simultaneous(
     """
     checks.one_of("sides", sides, (1, 2))
     if checks.flag("sequential", sequential) and batch_size not in (None, 1):
-        warnings.warn("`batch_size` has no effect, since `sequential=True` makes it 1. Leave one out.", stacklevel=3)
+        warn("`batch_size` has no effect, since `sequential=True` makes it 1. Leave one out.")
     return perturbing(distribution, samples, sides, 1 if sequential else batch_size)
 
 

@@ -1,10 +1,9 @@
 """Parallel simultaneous perturbation optimization."""
 
-import warnings
-
 from jspsa._core import checks
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
+from jspsa._core.warn import warn
 from jspsa._methods.pspo.guarded import guarded
 from jspsa._methods.pspo.printed import printed
 from jspsa._methods.pspo.rounds import Rounds
@@ -64,6 +63,6 @@ def pspo(
     """
     checks.one_of("variant", variant, ("guarded", "paper"))
     if variant == "paper" and noise is not None and tolerance is None:
-        warnings.warn("`noise` has no effect in the paper's variant without `tolerance`. Leave it out.", stacklevel=3)
+        warn("`noise` has no effect in the paper's variant without `tolerance`. Leave it out.")
     plan = Rounds(c, rounds, tolerance, noise, max_rounds, checks.flag("paired", paired), batch_size)
     return guarded(plan) if variant == "guarded" else printed(plan)
