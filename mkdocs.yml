@@ -7,14 +7,19 @@ nav:
   - index.md
   - running.md
   - auto.md
+  - recipes.md
+  - fitting.md
   - methods.md
   - studies.md
   - simulators.md
+  - ask-tell.md
   - checkpoints.md
   - frameworks.md
+  - networks.md
   - scaling.md
   - benchmarks.md
   - papers.md
+  - extending.md
   - api.md
   - architecture.md
 validation:

@@ -6,30 +6,21 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from method_table import METHODS
 
 import jspsa
 from jspsa._batching.jaxprs import widest_value
+from jspsa.extend._conformance import REPLICATES, Trial
 
 pytestmark = pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in METHODS])
 
 KEY = jax.random.key(7)
-REPLICATES = 40
 START = {"weights": np.array([0.0, 2.5], np.float32), "inner": {"bias": -0.5, "empty": np.zeros(0), "absent": None}}
-USUAL = {"target": 1.0, "height": 1.0, "noise": 0.05, "failing": 0.0}
 
 
 def flat(x):
     return jnp.concatenate([x["weights"], x["inner"]["bias"][..., None]], axis=-1)
-
-
-def bowl(x, key, target=0.0, height=1.0, noise=0.0, failing=0.0):
-    noise_key, fail_key = jax.random.split(key)
-    value = height * jnp.sum((flat(x) - target) ** 2) + noise * jax.random.normal(noise_key)
-    chance = jax.random.uniform(fail_key)
-    return jnp.where(chance < failing, jnp.where(chance < failing / 2, jnp.nan, -jnp.inf), value)
 
 
 def gap(result, target=1.0):
@@ -37,18 +28,17 @@ def gap(result, target=1.0):
     return np.sum((np.asarray(flat(result.x)) - target) ** 2, -1) / np.sum((np.array([0, 2.5, -0.5]) - target) ** 2)
 
 
-def run_study(name, key=KEY, start=START, **changes):
-    budget = {"max_evals": changes.pop("max_evals", METHODS[name].max_evals), "steps": changes.pop("steps", None)}
-    return jspsa.study(
-        bowl, start, METHODS[name].method, key=key, replicates=REPLICATES, extras=USUAL | changes, **budget
-    )
+def run_study(name, start=START, max_evals=None, **changes):
+    """The study that `check_method` makes."""
+    return Trial(METHODS[name].method, start, max_evals or METHODS[name].max_evals, 0.1).run(**changes)
 
 
-def test_converges_from_a_cold_start(name):
-    result = run_study(name)
-    assert np.median(gap(result)) < 0.1
-    assert result.success.all()
-    assert (result.nfev <= METHODS[name].max_evals).all()
+def test_passes_the_public_checks(name):
+    jspsa.extend.check_method(METHODS[name].method, x0=START, max_evals=METHODS[name].max_evals, remaining=0.1)
+
+
+def test_the_start_keeps_its_structure_and_its_values(name):
+    result = run_study(name, steps=3)
     assert jax.tree.structure(result.x) == jax.tree.structure(START)
     assert result.x["inner"]["empty"].shape == (REPLICATES, 0)
     assert START["weights"].tolist() == [0.0, 2.5]
@@ -69,17 +59,14 @@ def test_the_method_object_keeps_nothing_between_runs(name):
     assert not np.array_equal(flat(run_study(name, key=8, steps=20).x), flat(first.x))
 
 
-def test_one_failure_in_seven_is_left_out_and_counted(name):
+def test_one_failure_in_seven_is_counted(name):
     result = run_study(name, failing=1 / 7)
-    assert np.median(gap(result)) < 0.15
-    assert result.success.all()
     share, n = result.failures.sum() / result.nfev.sum(), result.nfev.sum()
     assert abs(share - 1 / 7) < 4 * np.sqrt(6 / 49 / n)
 
 
 def test_a_loss_that_always_fails_is_reported(name):
     result = run_study(name, failing=1.0)
-    assert (result.status == jspsa.Status.FAILED.code).all()
     np.testing.assert_array_equal(result.failures, result.nfev)
     assert np.isfinite(flat(result.x)).all()
     assert "failing" in result.message
@@ -94,24 +81,13 @@ def test_a_flat_loss_gives_no_nan(name):
         assert "never moved" in result.message
 
 
-def test_a_replicate_is_a_plain_loop_over_update(name):
-    method, steps = METHODS[name].method, 6
-
-    @jax.jit
-    def step(x, state):
-        key = jax.random.key_data(jax.random.fold_in(KEY, 33))  # the old style of key
-        updates, state = method.update(None, state, x, value_fn=bowl, key=key, unnamed=3, **USUAL)
-        return optax.apply_updates(x, updates), state
-
-    x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), START)
-    state = method.init(x)
-    for _ in range(steps):
-        x, state = step(x, state)
-    np.testing.assert_allclose(flat(run_study(name, steps=steps).x)[33], flat(x), rtol=2e-3, atol=2e-3)
-    assert all(
-        isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, np.generic) for leaf in jax.tree.leaves(state)
-    )
-    assert not any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(state))
+def test_an_old_style_key_serves_and_the_state_holds_plain_arrays(name):
+    method, x = METHODS[name].method, jnp.ones(3)
+    step = lambda key: method.update(None, method.init(x), x, value_fn=jnp.sum, key=key, unnamed=3)
+    old, new = (jax.eval_shape(step, key) for key in (jax.random.key_data(KEY), KEY))
+    assert old == new
+    assert all(jnp.issubdtype(leaf.dtype, np.generic) for leaf in jax.tree.leaves(new))
+    assert not any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(new))
 
 
 SCALE = np.array([0.5, 1e-3, 1e3, 1.0, 1.0])

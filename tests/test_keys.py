@@ -66,6 +66,11 @@ def test_the_noise_of_a_step_is_independent_of_its_signs_and_of_the_other_side()
     assert_standard_normal((draws.T @ draws)[np.triu_indices(36, 1)] / np.sqrt(len(draws)))
 
 
+def test_an_old_style_key_gives_the_same_seed():
+    key = jax.random.key(3)
+    np.testing.assert_array_equal(Seed.of(jax.random.key_data(key)), Seed.of(key))
+
+
 def test_the_stream_is_the_documented_hash_in_any_precision():
     def mix(x):
         x = (x ^ x >> 16) * 0x21F0AAAD % 2**32

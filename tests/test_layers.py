@@ -1,6 +1,7 @@
 """Imports point down the layers of docs/architecture.md, and optional packages are imported only where used."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -47,11 +48,26 @@ def test_imports_point_down_and_avoid_private_modules():
                 assert LEVEL.get(rest[0] if rest else "", LEVEL["__init__"]) <= own, f"{path.name} imports {name}"
 
 
+def test_no_modules_import_one_another_in_a_circle():
+    def name_of(path):
+        return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+    modules = {name_of(path): path for path in ROOT.rglob("*.py")}
+    # `from a import b` needs the module `a.b` if there is one, and else `a`.
+    needs = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)} & modules.keys()
+        for module, path in modules.items()
+    }
+    assert "jspsa._problem.job" in needs["jspsa._drivers.minimize"]
+    graphlib.TopologicalSorter(needs).prepare()  # raises `CycleError`, which lists the circle
+
+
 def test_importing_loads_no_optional_package_and_sets_no_flag():
     code = """
 import sys, jax, optax
 flags = dict(jax.config.values)
 import jspsa
+jspsa.plot.heatmap, jspsa.problems.sphere
 assert flags == dict(jax.config.values)
 print(*{"matplotlib", "pandas", "qiskit", "flax", "equinox", "distributed", "scipy.optimize"} & sys.modules.keys())
 """

@@ -1,8 +1,5 @@
 """The test problems, against their formulas, SciPy and a plain NumPy epidemic."""
 
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +10,6 @@ from jspsa import problems
 from jspsa.problems._epidemic import binomial_quantile
 
 KEYS = jax.random.split(jax.random.key(0), 2000)
-
-
-def test_importing_the_package_loads_nothing_optional():
-    code = "import sys, jspsa; jspsa.plot.heatmap, jspsa.problems.sphere; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"matplotlib", "pandas", "qiskit"} & set(loaded)
 
 
 def test_equal_arguments_give_the_same_problem():

@@ -70,7 +70,9 @@ def _poll_all(unfinished: list[Calls]) -> None:
     while unfinished:
         # A batch that is left to wait would hold up the others, of which one may be making its calls on this thread.
         seconds = _POLL_SECONDS if len(unfinished) == 1 else 0.001
-        unfinished[:] = [calls for calls in unfinished if calls.poll(seconds)]
+        # Calls on this thread keep their order, on which a simulator with a random state of its own depends.
+        later = [calls for calls in unfinished if isinstance(calls, InTurn)][1:]
+        unfinished[:] = [calls for calls in unfinished if calls in later or calls.poll(seconds)]
 
 
 def _drain(unfinished: list[Calls]) -> None:
