@@ -11,11 +11,8 @@ import jspsa
 def parameters(function):
     """Each as `inspect` prints it, without its type; `*` marks where the keywords begin."""
     listed = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
-    return (
-        [str(p) for p in listed if p.kind < p.KEYWORD_ONLY]
-        + ["*"]
-        + [str(p) for p in listed if p.kind >= p.KEYWORD_ONLY]
-    )
+    count = sum(p.kind < p.KEYWORD_ONLY for p in listed)
+    return [*map(str, listed[:count]), "*", *map(str, listed[count:])]
 
 
 def describe(thing, name):

@@ -53,6 +53,16 @@ METHODS = {
         ),
         linear_memory=False,
     ),
+    "blocks": Entry(
+        optax.chain(
+            jspsa.estimate_gradient(0.3, estimators.simultaneous(2)),
+            jspsa.smooth_gradient(0.5),
+            jspsa.robbins_monro(0.5, A=10),
+            jspsa.inject_noise(0.001),
+            jspsa.keep_in_bounds(),
+        ),
+        rests_when_flat=False,
+    ),
     "one_measurement": Entry(
         jspsa.spsa(a=0.1, c=1.0, A=50, estimator=estimators.one_measurement()), takes_differences=False
     ),
@@ -61,3 +71,6 @@ METHODS = {
     "genetic": Entry(jspsa.genetic(3.0, mutation=0.05), rests_when_flat=False, takes_differences=False),
     "yakowitz": Entry(jspsa.yakowitz(a=0.3, c=0.3, spread=2.0), linear_memory=False, takes_differences=False),
 }
+
+# These measure more than a loss, so the suite's losses cannot serve them. Each has a file of its own tests.
+ELSEWHERE = {"qnspsa": "test_newton.py", "adaptive_jacobian": "test_newton.py", "gauss_newton": "test_fit.py"}

@@ -2,13 +2,16 @@
 
 import inspect
 import pickle
+import runpy
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from method_table import METHODS
+from method_table import ELSEWHERE, METHODS
 
 import jspsa
 from jspsa import estimators
@@ -103,6 +106,17 @@ FLAGS = [
     for name, parameter in inspect.signature(factory).parameters.items()
     if isinstance(parameter.default, bool)
 ]
+
+
+def test_every_public_method_and_estimator_is_in_the_conformance_table():
+    folder, called, before = Path(__file__).parent, set(), sys.getprofile()
+    sys.setprofile(lambda frame, event, argument: called.add(frame.f_code))
+    try:
+        runpy.run_path(str(folder / "method_table.py"))
+    finally:
+        sys.setprofile(before)
+    assert {f.__name__ for f in FACTORIES if inspect.unwrap(f).__code__ not in called} == set(ELSEWHERE)
+    assert all(name in (folder / file).read_text() for name, file in ELSEWHERE.items())
 
 
 def required(factory):
