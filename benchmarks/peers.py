@@ -53,8 +53,8 @@ def batched_numpy(p, replicates, a):
         rng, x = np.random.default_rng(seed), np.full((replicates, p), 2, np.float32)
         for a_k, c_k in np.transpose(gains(a)).tolist():
             delta = (2 * rng.integers(2, size=x.shape, dtype=np.int8) - 1).astype(np.float32)
-            rise = numpy_sphere(x + c_k * delta, rng) - numpy_sphere(x - c_k * delta, rng)
-            x -= (a_k / (2 * c_k) * rise)[:, None] * delta
+            change = numpy_sphere(x + c_k * delta, rng) - numpy_sphere(x - c_k * delta, rng)
+            x -= (a_k / (2 * c_k) * change)[:, None] * delta
         return x
 
     return run

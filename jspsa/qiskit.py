@@ -11,9 +11,9 @@ import numpy as np
 from jspsa._core import checks
 from jspsa._core.types import Loss, Method
 from jspsa._drivers.minimize import minimize
+from jspsa._interop.adaptors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector, refuse_beside
 from jspsa._interop.blackbox import BlackBox, blackbox
 from jspsa._interop.eigensolvers import group_size, own_path, saw_no_call, subject_of
-from jspsa._interop.vectors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector, refuse_beside
 from jspsa._problem.job import checked_method
 from jspsa._supervise.loop import Progress
 

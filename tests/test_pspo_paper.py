@@ -70,8 +70,8 @@ def test_algorithm_2_follows_a_numpy_loop_and_overstates_curvature_p_times():
         *probes, centre = (waiting.pop(0) for _ in range(rounds + 1))
         np.testing.assert_allclose(centre, at, atol=1e-4)
         delta = np.sign(probes - centre)
-        rises = [((at + c * row) @ hessian @ (at + c * row) - at @ hessian @ at) / 2 for row in delta]
-        return np.linalg.lstsq(delta, rises)[0] / c
+        changes = [((at + c * row) @ hessian @ (at + c * row) - at @ hessian @ at) / 2 for row in delta]
+        return np.linalg.lstsq(delta, changes)[0] / c
 
     new = psp(x, 1)
     d, i = -new, 0

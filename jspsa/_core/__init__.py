@@ -1,1 +1,1 @@
-"""Keys, gains, pytree arithmetic and the one door to the loss."""
+"""Keys, gains, pytree arithmetic, and the one place where a loss is called."""

@@ -1,5 +1,6 @@
 """Type names that every layer shares."""
 
+import os
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -12,4 +13,5 @@ Scalar: TypeAlias = float | jax.Array
 Schedule: TypeAlias = Callable[[Any], Any]
 Gain: TypeAlias = Scalar | Schedule
 Loss: TypeAlias = Callable[..., Any]
+PathLike: TypeAlias = str | os.PathLike[str]
 Method: TypeAlias = optax.GradientTransformationExtraArgs

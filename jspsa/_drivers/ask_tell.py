@@ -11,14 +11,14 @@ from jspsa._core.host_function import without_gaps
 from jspsa._core.keys import integer_seeds
 from jspsa._core.loss import Difference
 from jspsa._core.misfit import misfit
-from jspsa._core.types import Loss, Method, Tree
+from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import HostEngine
 from jspsa._methods.auto import auto
 from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
-from jspsa._problem.job import Job, PathLike, Record, Recording, Stopping, Supervision, fixed_path, or_default
+from jspsa._problem.job import Job, Recorded, Recording, Stopping, Supervision, fixed_path, or_default
 from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._supervise.checkpoint import Checkpoint, as_begun
@@ -67,7 +67,7 @@ class AskTell:
         target: float | None = None,
         patience: int = 3,
         final_evals: int | None = None,
-        record: Record = None,
+        record: Recorded = None,
         every: int = 1,
         checkpoint: PathLike | None = None,
         difference: bool = False,

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jspsa._core.misfit import misfit
-from jspsa._core.types import Loss, Method, Tree
+from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.minimize import solve
 from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain
-from jspsa._problem.job import Devices, Job, PathLike, Record, Recording, Stopping, Supervision, or_default
+from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision, or_default
 from jspsa._results.result import Result
 from jspsa._supervise.loop import Progress
 
@@ -35,7 +35,7 @@ def fit(
     target: float | None = None,
     patience: int = 3,
     final_evals: int | None = None,
-    record: Record = None,
+    record: Recorded = None,
     every: int = 1,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,

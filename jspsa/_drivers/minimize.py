@@ -6,13 +6,13 @@ from typing import Any
 import jax
 
 from jspsa._core import checks
-from jspsa._core.types import Loss, Method, Tree
+from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._engines.compiled.engine import CompiledEngine
 from jspsa._engines.engine import tolerating_nan
 from jspsa._engines.host.engine import HostEngine
 from jspsa._methods.auto import auto
 from jspsa._problem.domain import Domain
-from jspsa._problem.job import Devices, Job, PathLike, Record, Recording, Stopping, Supervision, or_default
+from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision, or_default
 from jspsa._problem.prepare import prepare
 from jspsa._results.result import Result
 from jspsa._supervise.checkpoint import as_begun
@@ -39,7 +39,7 @@ def minimize(
     target: float | None = None,
     patience: int = 3,
     final_evals: int | None = None,
-    record: Record = None,
+    record: Recorded = None,
     every: int = 1,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,
@@ -135,7 +135,7 @@ def study(
     target: float | None = None,
     patience: int = 3,
     final_evals: int | None = None,
-    record: Record = None,
+    record: Recorded = None,
     every: int = 1,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,

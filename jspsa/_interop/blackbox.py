@@ -19,7 +19,7 @@ from jspsa._core.loss import Signature
 from jspsa._core.types import Loss, Tree
 from jspsa._core.warn import warn
 from jspsa._interop.dask import fetch, holds_future, is_dask
-from jspsa._interop.tasks import Job, Policy, launch
+from jspsa._interop.tasks import Policy, Tasks, launch
 from jspsa._interop.workers import Task
 
 _SOURCES_OF_NOISE = frozenset({"seed", "rng", "key"})
@@ -151,7 +151,7 @@ class BlackBox(HostFunction):
             part = parts[index]
             told(part, read(value, (part.stop - part.start,) if self.batched else ()))
 
-        return launch(Job(task, len(parts), finished, lambda i, cause: told(parts[i], np.nan, cause)), self.policy)
+        return launch(Tasks(task, len(parts), finished, lambda i, cause: told(parts[i], np.nan, cause)), self.policy)
 
 
 def _noise(name: str, seeds: Any, keys: np.ndarray) -> Any:

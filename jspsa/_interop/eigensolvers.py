@@ -5,9 +5,9 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from jspsa._core.types import Loss
+from jspsa._core.types import Loss, PathLike
 from jspsa._core.warn import warn
-from jspsa._problem.job import PathLike, fixed_path
+from jspsa._problem.job import fixed_path
 from jspsa._supervise.checkpoint import stored_notes
 
 # The modules whose energy is known to be right for a stack of points. They tell only Qiskit's own SPSA so.

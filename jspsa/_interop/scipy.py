@@ -11,8 +11,8 @@ import numpy as np
 
 from jspsa._core import checks
 from jspsa._core.types import Loss, Method
+from jspsa._interop.adaptors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector
 from jspsa._interop.blackbox import BlackBox, blackbox
-from jspsa._interop.vectors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector
 from jspsa._problem.job import checked_method
 from jspsa._supervise.loop import Progress
 

@@ -20,7 +20,7 @@ class Policy(NamedTuple):
     catch: tuple[type[Exception], ...]
 
 
-class Job(NamedTuple):
+class Tasks(NamedTuple):
     """`count` calls. `task(i)` builds one, and `finished(i, value)` or `failed(i, cause)` is told how it ended."""
 
     task: Callable[[int], Task]
@@ -29,34 +29,34 @@ class Job(NamedTuple):
     failed: Callable[[int, str], None]
 
 
-def launch(job: Job, policy: Policy) -> Calls:
+def launch(tasks: Tasks, policy: Policy) -> Calls:
     """Hand the calls to the executor, or with none, keep them to be made in turn."""
     executor = policy.executor
     if executor is not None:
         kind = DaskWorkers if is_dask(executor) else ProcessWorkers if is_process_pool(executor) else Workers
-        return _OnExecutor(job, policy, kind(executor, policy.timeout))
+        return _OnExecutor(tasks, policy, kind(executor, policy.timeout))
 
     def make(index: int) -> None:
         for tries_left in range(policy.retries, -1, -1):
-            task, timeout = job.task(index), policy.timeout
+            task, timeout = tasks.task(index), policy.timeout
             try:
                 value = task() if timeout is None else Late.check(with_deadline(timeout)(task), timeout)
             except Exception as error:  # noqa: BLE001  (`_give_up` raises it, unless it is to be caught)
                 if not tries_left:
-                    _give_up(job, policy, index, error)
+                    _give_up(tasks, policy, index, error)
             else:
-                return job.finished(index, value)
+                return tasks.finished(index, value)
         return None
 
-    return InTurn(make, job.count)
+    return InTurn(make, tasks.count)
 
 
-def _give_up(job: Job, policy: Policy, index: int, error: BaseException) -> None:
+def _give_up(tasks: Tasks, policy: Policy, index: int, error: BaseException) -> None:
     if isinstance(error, Late):
-        job.failed(index, str(error))
+        tasks.failed(index, str(error))
     elif isinstance(error, policy.catch):
         words = " ".join(str(error).split())
-        job.failed(index, f"raised {type(error).__name__}{': ' if words else ''}{words[:200]}")
+        tasks.failed(index, f"raised {type(error).__name__}{': ' if words else ''}{words[:200]}")
     else:
         raise error
 
@@ -68,9 +68,9 @@ class _Try(NamedTuple):
 
 
 class _OnExecutor(Calls):
-    def __init__(self, job: Job, policy: Policy, workers: Workers) -> None:
-        self._job, self._policy, self._workers = job, policy, workers
-        self._unsent = collections.deque(_Try(index, policy.retries) for index in range(job.count))
+    def __init__(self, tasks: Tasks, policy: Policy, workers: Workers) -> None:
+        self._tasks, self._policy, self._workers = tasks, policy, workers
+        self._unsent = collections.deque(_Try(index, policy.retries) for index in range(tasks.count))
         self._out: dict[Future[Any], _Try] = {}
         self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._stopped = False
@@ -114,7 +114,7 @@ class _OnExecutor(Calls):
     def _send(self) -> None:
         while self._unsent and self._workers.admits(self._unsent[0].alone):
             attempt = self._unsent[0]
-            future = self._workers.submit(self._job.task(attempt.index), attempt.alone)
+            future = self._workers.submit(self._tasks.task(attempt.index), attempt.alone)
             self._out[future] = self._unsent.popleft()
             future.add_done_callback(self._ended.put)
 
@@ -129,7 +129,7 @@ class _OnExecutor(Calls):
         error = CancelledError("The executor cancelled a measurement.") if future.cancelled() else future.exception()
         if error is None:
             try:
-                self._job.finished(index, self._workers.value(future))
+                self._tasks.finished(index, self._workers.value(future))
             except Late as late:
                 self._lost(self._forget(future), late)
             except Exception:
@@ -145,7 +145,7 @@ class _OnExecutor(Calls):
     def _recover(self, future: Future[Any], error: BaseException) -> None:
         """Tell a call's own failure from the executor's, which is never a failed measurement."""
         try:
-            suspects = self._workers.diagnose(future, error, self._job.task(self._out[future].index))
+            suspects = self._workers.diagnose(future, error, self._tasks.task(self._out[future].index))
         finally:
             attempt = self._forget(future)
         if suspects is None:
@@ -166,6 +166,6 @@ class _OnExecutor(Calls):
             self._exit = error
             self.stop()
         elif not attempt.retries or not isinstance(error, Exception):
-            _give_up(self._job, self._policy, attempt.index, error)
+            _give_up(self._tasks, self._policy, attempt.index, error)
         elif not self._stopped:
             self._unsent.appendleft(attempt._replace(retries=attempt.retries - 1))

@@ -13,14 +13,13 @@ from jspsa._core import checks
 from jspsa._core.host_function import HostFunction
 from jspsa._core.loss import Difference
 from jspsa._core.objective import unwrap
-from jspsa._core.types import Loss, Method, Tree
+from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._core.warn import warn
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
 
-Record = str | Sequence[str] | Mapping[str, str | Callable[[Tree], Tree]] | None
+Recorded = str | Sequence[str] | Mapping[str, str | Callable[[Tree], Tree]] | None
 Devices = Sequence[Any] | jax.sharding.Mesh | None
-PathLike = str | os.PathLike[str]
 
 COUNTERS = ("nit", "nfev")
 _RECORDED = ("x", "fun", "measured", "gradient", "state", "failures", "points", *COUNTERS)
@@ -58,7 +57,7 @@ class Recording:
         points: Whether every measurement is kept.
     """
 
-    def __init__(self, record: Record = None, every: int = 1, reduce: Callable[[Any], Tree] | None = None) -> None:
+    def __init__(self, record: Recorded = None, every: int = 1, reduce: Callable[[Any], Tree] | None = None) -> None:
         self.sources, self.every, self.reduce = _sources(record), checks.whole("every", every), reduce
         self.points = self.sources.get("points") == "points"
         if self.points:  # the history then has at least the counts

@@ -14,7 +14,7 @@ from jspsa._core.types import Tree
 from jspsa._problem.jaxpr_key import jaxpr_key
 
 
-class _Code:
+class _Computation:
     def __init__(self, jaxpr: Any, result: Tree) -> None:
         self.jaxpr, self.result = jaxpr, result
         self.structure: Any = jax.tree.structure(result)
@@ -25,7 +25,7 @@ class _Code:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Code) and self._key == other._key)
+        return self is other or (isinstance(other, _Computation) and self._key == other._key)
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +34,7 @@ class Traced:
     """A pytree whose leaves are the constants. Two that compute alike from them have one structure."""
 
     constants: list[Any]
-    code: _Code = dataclasses.field(metadata={"static": True})
+    code: _Computation = dataclasses.field(metadata={"static": True})
 
     @property
     def result(self) -> Tree:
@@ -63,7 +63,7 @@ def trace(function: Callable[..., Tree], *args: Tree) -> Traced:
     ]
     if constants:
         closed = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))(constants, *leaves)
-    return Traced(constants, _Code(closed.jaxpr, result))
+    return Traced(constants, _Computation(closed.jaxpr, result))
 
 
 @jax.jit

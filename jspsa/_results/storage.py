@@ -12,7 +12,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jspsa._core.types import Tree
+from jspsa._core.types import PathLike, Tree
 from jspsa._results.encoding import decode, encode
 
 VERSION = 2
@@ -21,8 +21,6 @@ _RECORD_LINE = re.compile(rb"(\d{1,19}) ([^\n]+)\n")
 _DIGEST_BYTES = 32
 _RESTORE = "Restore a copy, or give another path."
 _LEAST_APPENDED = 2**16  # bytes; a smaller file is not worth writing anew
-
-PathLike = str | os.PathLike[str]
 
 
 class Record(NamedTuple):

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.types import Tree
+from jspsa._core.types import PathLike, Tree
 from jspsa._engines.engine import Engine, Snapshot
 from jspsa._engines.host.batch import Batch
 from jspsa._problem.job import Job
 from jspsa._results.encoding import rebuild
-from jspsa._results.storage import File, PathLike, Record
+from jspsa._results.storage import File, Record
 from jspsa._supervise import format_1
 from jspsa._supervise.evidence import Evidence
 

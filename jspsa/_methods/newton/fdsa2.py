@@ -9,7 +9,7 @@ from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar
 from jspsa._core.vectors import ratio
 from jspsa._methods.newton.matrix import Average
-from jspsa._methods.newton.probes import Probes
+from jspsa._methods.newton.probes import HessianProbes
 from jspsa._methods.newton.step import newton
 
 LIMIT = 256
@@ -51,7 +51,7 @@ def fdsa2(
     return newton("fdsa2", *gains, _sample, paired=paired, batch_size=batch_size, max_step=max_step, limit=LIMIT)
 
 
-def _sample(probes: Probes, average: Average) -> tuple[Array, Average]:
+def _sample(probes: HessianProbes, average: Average) -> tuple[Array, Average]:
     p, dtype = probes.centre.size, probes.centre.dtype
     rows, columns = np.triu_indices(p)
     pairs, pair_of = len(rows), np.zeros((p, p), np.int32)

@@ -23,7 +23,7 @@ FOUR_POINTS = ((1, 0), (-1, 0), (1, 1), (-1, 1))
 
 
 @dataclasses.dataclass(frozen=True)
-class Probes:
+class HessianProbes:
     """The points `centre + width * offset`, for offsets with entries up to ±2. `width` is c, but for bounds."""
 
     objective: Objective
@@ -37,7 +37,7 @@ class Probes:
     @classmethod
     def around(
         cls, objective: Objective, params: Tree, c: Scalar, seed: Seed, paired: bool, batch_size: int | None
-    ) -> "Probes":
+    ) -> "HessianProbes":
         if paired:
             objective.require_pairing()
         # A one-sided stencil reaches a whole unit for an integer, so that the offsets ±1 are a unit apart.

@@ -7,7 +7,7 @@ from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Loss, Method, Scalar, Tree
 from jspsa._methods.newton.matrix import Average
-from jspsa._methods.newton.probes import FOUR_POINTS, Probes, mixed_difference
+from jspsa._methods.newton.probes import FOUR_POINTS, HessianProbes, mixed_difference
 from jspsa._methods.newton.step import newton
 
 
@@ -68,7 +68,7 @@ def qnspsa(
         empty = Average.empty(params)
         return empty.add(jnp.eye(len(empty.mean), dtype=empty.mean.dtype))
 
-    def sample(probes: Probes, average: Average) -> tuple[Array, Average]:
+    def sample(probes: HessianProbes, average: Average) -> tuple[Array, Average]:
         first, second = probes.signs(samples)
         plus, minus = probes.measure_pattern(first, second, FOUR_POINTS[:2])
         bends = mixed_difference(probes.measure_pattern(first, second, FOUR_POINTS, fidelity))

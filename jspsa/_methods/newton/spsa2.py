@@ -5,7 +5,7 @@ from jspsa._core.gains import perturbation_gain, step_gain
 from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar
 from jspsa._methods.newton.matrix import Average
-from jspsa._methods.newton.probes import FOUR_POINTS, Probes, mixed_difference
+from jspsa._methods.newton.probes import FOUR_POINTS, HessianProbes, mixed_difference
 from jspsa._methods.newton.step import newton
 
 THREE_POINTS = ((1, 1), (-1, -1), (0, 0))
@@ -64,7 +64,7 @@ def spsa2(
     samples, feedback = checks.whole("samples", samples), checks.flag("feedback", feedback)
     batch_size = None if batch_size is None else checks.whole("batch_size", batch_size)
 
-    def sample(probes: Probes, average: Average) -> tuple[Array, Average]:
+    def sample(probes: HessianProbes, average: Average) -> tuple[Array, Average]:
         first, second = probes.signs(samples)
         values = probes.measure_pattern(first, second, FOUR_POINTS if measurements == 4 else THREE_POINTS)
         if measurements == 4:

@@ -13,7 +13,7 @@ from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Gain, Method, Scalar, Schedule, Tree
 from jspsa._core.vectors import ratio, room
 from jspsa._methods.newton.matrix import MATRIX_LIMIT, Average, check_max_step, check_size, radius, times
-from jspsa._methods.newton.probes import Probes
+from jspsa._methods.newton.probes import HessianProbes
 from jspsa._transforms.bounds import bounded
 
 
@@ -28,7 +28,7 @@ def newton(
     name: str,
     a: Schedule,
     c: Schedule,
-    sample: Callable[[Probes, Average], tuple[Array, Average]],
+    sample: Callable[[HessianProbes, Average], tuple[Array, Average]],
     *,
     paired: bool,
     batch_size: int | None,
@@ -49,7 +49,7 @@ def newton(
     def step(_: Tree, state: NewtonState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, NewtonState]:
         k = state.count
         gradient, average = sample(
-            Probes.around(objective, params, c(k), seed, paired, batch_size), Average(*state[1:])
+            HessianProbes.around(objective, params, c(k), seed, paired, batch_size), Average(*state[1:])
         )
         objective.report(gradient=trees.unravel(gradient, params))
 

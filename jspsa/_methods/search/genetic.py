@@ -12,7 +12,7 @@ from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Method, Scalar, Tree
-from jspsa._methods.search.landscape import Landscape, hold_points, radius, unmeasured
+from jspsa._methods.search.flat_objective import FlatObjective, hold_points, radius, unmeasured
 
 
 class GeneticState(NamedTuple):
@@ -86,22 +86,22 @@ def genetic(
     def search(
         _: Tree, state: GeneticState, params: Tree, objective: Objective, seed: Seed
     ) -> tuple[Tree, GeneticState]:
-        land = Landscape(objective, params)
+        flat = FlatObjective(objective, params)
         barren = jnp.isinf(state.values[0])  # at the start, and for as long as every measurement has failed
         members = jnp.where(
             barren,
-            land.scatter(land.here, spread, population, seed.fold("scatter")),
-            land.clip(jnp.concatenate([state.members[:elite], breed(state.members, seed)])),
+            flat.scatter(flat.here, spread, population, seed.fold("scatter")),
+            flat.clip(jnp.concatenate([state.members[:elite], breed(state.members, seed)])),
         )
-        fresh = land.measure(members[:elite], seed.fold("elite"), None if remeasure else barren)
+        fresh = flat.measure(members[:elite], seed.fold("elite"), None if remeasure else barren)
         kept = jnp.where(jnp.isinf(fresh), state.values[:elite], fresh)
-        values = jnp.concatenate([kept, land.measure(members[elite:], seed.fold("children"))])
+        values = jnp.concatenate([kept, flat.measure(members[elite:], seed.fold("children"))])
 
         order = jnp.argsort(values, stable=True)
         members, values = members[order], values[order]
         objective.report(step_size=radius(members, members[0]))
-        best = jnp.where(jnp.isinf(values[0]), land.here, members[0])
-        return land.move_to(best), GeneticState(optax.safe_increment(state.count), members, values)
+        best = jnp.where(jnp.isinf(values[0]), flat.here, members[0])
+        return flat.move_to(best), GeneticState(optax.safe_increment(state.count), members, values)
 
     return measuring("genetic", init, search, order.SEARCH)
 

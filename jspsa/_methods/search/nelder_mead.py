@@ -12,7 +12,7 @@ from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Method, Scalar, Tree
-from jspsa._methods.search.landscape import Landscape, hold_points, radius, unmeasured
+from jspsa._methods.search.flat_objective import FlatObjective, hold_points, radius, unmeasured
 
 
 class NelderMeadState(NamedTuple):
@@ -59,18 +59,18 @@ def nelder_mead(step: Scalar, *, samples: int = 1, shrink: Scalar = 0.9) -> Meth
     def search(
         _: Tree, state: NelderMeadState, params: Tree, objective: Objective, seed: Seed
     ) -> tuple[Tree, NelderMeadState]:
-        land = Landscape(objective, params, samples)
-        vertices = jnp.where(state.count == 0, _first_simplex(land, step), state.vertices)
-        fresh = land.measure(_mirror(land, vertices), seed.fold("simplex"), when=state.stale)
+        flat = FlatObjective(objective, params, samples)
+        vertices = jnp.where(state.count == 0, _first_simplex(flat, step), state.vertices)
+        fresh = flat.measure(_mirror(flat, vertices), seed.fold("simplex"), when=state.stale)
         vertices, values = _best_first(vertices, jnp.where(jnp.isinf(fresh), state.values, fresh))
 
         centre = vertices[0] + jnp.mean(vertices[:-1] - vertices[:1], axis=0)
         away = centre - vertices[-1]
-        reflected = land.measure(_mirror(land, (centre + away)[None]), seed.fold("reflect"))[0]
+        reflected = flat.measure(_mirror(flat, (centre + away)[None]), seed.fold("reflect"))[0]
         expand, contract = reflected < values[0], reflected >= values[-2]
         outside = reflected < values[-1]
         other = centre + jnp.where(expand, 2.0, jnp.where(outside, 0.5, -0.5)).astype(away.dtype) * away
-        found = land.measure(_mirror(land, other[None]), seed.fold("other"), when=expand | contract)[0]
+        found = flat.measure(_mirror(flat, other[None]), seed.fold("other"), when=expand | contract)[0]
 
         better = jnp.where(contract & outside, found <= reflected, found < jnp.minimum(reflected, values[-1]))
         vertex, value = trees.select(better, (other, found), (centre + away, reflected))
@@ -79,30 +79,30 @@ def nelder_mead(step: Scalar, *, samples: int = 1, shrink: Scalar = 0.9) -> Meth
         stale = contract & ~better
         vertices, values = trees.select(stale, shrunk, replaced)
 
-        points = _mirror(land, vertices)
+        points = _mirror(flat, vertices)
         objective.report(step_size=radius(points, points[0]) / jnp.maximum(1, trees.norm(points[0])))
-        return land.move_to(points[0]), NelderMeadState(optax.safe_increment(state.count), vertices, values, stale)
+        return flat.move_to(points[0]), NelderMeadState(optax.safe_increment(state.count), vertices, values, stale)
 
     return measuring("nelder_mead", init, search, order.SEARCH)
 
 
-def _first_simplex(land: Landscape, step: Scalar) -> Array:
+def _first_simplex(flat: FlatObjective, step: Scalar) -> Array:
     """The start, and a vertex along each axis, on a side where the box has room."""
-    edges = jnp.minimum(jnp.asarray(step, land.here.dtype), (land.upper - land.lower) / 2)
-    edges = jnp.where(land.here + edges <= land.upper, edges, -edges)
-    return land.here[None] + jnp.eye(edges.size + 1, edges.size, -1, edges.dtype) * edges[None]
+    edges = jnp.minimum(jnp.asarray(step, flat.here.dtype), (flat.upper - flat.lower) / 2)
+    edges = jnp.where(flat.here + edges <= flat.upper, edges, -edges)
+    return flat.here[None] + jnp.eye(edges.size + 1, edges.size, -1, edges.dtype) * edges[None]
 
 
-def _mirror(land: Landscape, vertices: Array) -> Array:
+def _mirror(flat: FlatObjective, vertices: Array) -> Array:
     """The points that the vertices stand for, with each bound as a mirror.
 
     Clipping the vertices would flatten the simplex against a bound, which it could then never leave.
     """
 
     def fold(x: Array) -> Array:
-        inside, width = land.clip(x), land.upper - land.lower
+        inside, width = flat.clip(x), flat.upper - flat.lower
         excess = jnp.fmod(jnp.abs(x - inside), jnp.where(width > 0, 2 * width, 1))
-        return land.clip(inside - jnp.sign(x - inside) * jnp.minimum(excess, 2 * width - excess))
+        return flat.clip(inside - jnp.sign(x - inside) * jnp.minimum(excess, 2 * width - excess))
 
     return jax.vmap(fold)(vertices)
 

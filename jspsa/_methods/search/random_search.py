@@ -14,7 +14,7 @@ from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Method, Tree
-from jspsa._methods.search.landscape import Landscape, unmeasured
+from jspsa._methods.search.flat_objective import FlatObjective, unmeasured
 
 
 class RandomSearchState(NamedTuple):
@@ -65,22 +65,22 @@ def random_search(
     def search(
         _: Tree, state: RandomSearchState, params: Tree, objective: Objective, seed: Seed
     ) -> tuple[Tree, RandomSearchState]:
-        land, bias = Landscape(objective, params, samples), state.bias
-        fresh = land.measure_one(land.here, seed.fold("here"), None if remeasure else jnp.isinf(state.value))
+        flat, bias = FlatObjective(objective, params, samples), state.bias
+        fresh = flat.measure_one(flat.here, seed.fold("here"), None if remeasure else jnp.isinf(state.value))
         value = jnp.where(jnp.isinf(fresh), state.value, fresh)
         bar = value - (threshold(state.count) if callable(threshold) else threshold)
 
-        move = trees.scaled(size(state.count), seed.fold("move").draw(jax.random.normal, land.here))
-        centre = land.here if bias is None else land.here + bias
-        trial, found = centre + move, land.measure_one(centre + move, seed.fold("forward"))
+        move = trees.scaled(size(state.count), seed.fold("move").draw(jax.random.normal, flat.here))
+        centre = flat.here if bias is None else flat.here + bias
+        trial, found = centre + move, flat.measure_one(centre + move, seed.fold("forward"))
         if bias is not None:
             forward = found < bar
-            back = land.measure_one(centre - move, seed.fold("back"), when=~forward)
+            back = flat.measure_one(centre - move, seed.fold("back"), when=~forward)
             trial, found = trees.select(forward, (trial, found), (centre - move, back))
             bias = jnp.where(forward, 0.2 * bias + 0.4 * move, jnp.where(back < bar, bias - 0.4 * move, bias / 2))
 
-        best, value = trees.select(found < bar, (trial, found), (land.here, value))
+        best, value = trees.select(found < bar, (trial, found), (flat.here, value))
         objective.report(step_size=jnp.asarray(size(state.count)))
-        return land.move_to(best), RandomSearchState(optax.safe_increment(state.count), value, bias)
+        return flat.move_to(best), RandomSearchState(optax.safe_increment(state.count), value, bias)
 
     return measuring("random_search", init, search)

@@ -12,7 +12,7 @@ from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
-from jspsa._methods.search.landscape import Landscape, hold_points, unmeasured
+from jspsa._methods.search.flat_objective import FlatObjective, hold_points, unmeasured
 from jspsa._transforms.gradient import check_estimator
 from jspsa.estimators import Estimator, finite_difference
 from jspsa.estimators._estimate import estimate
@@ -85,16 +85,16 @@ def yakowitz(
     def search(
         _: Tree, state: YakowitzState, params: Tree, objective: Objective, seed: Seed
     ) -> tuple[Tree, YakowitzState]:
-        land, exploring = Landscape(objective, params), state.count % 2 == 1
+        flat, exploring = FlatObjective(objective, params), state.count % 2 == 1
         turn = jnp.where(exploring, state.newcomer, _leader(state))
         age, level = state.ages[turn], state.levels[turn]
-        drawn = land.scatter(state.centre, spread, 1, seed.fold("scatter"))[0]
+        drawn = flat.scatter(state.centre, spread, 1, seed.fold("scatter"))[0]
         x = jnp.where(exploring & (age == 0), drawn, state.points[turn])
 
-        at = trees.cast_like(land.tree(x), params)
+        at = trees.cast_like(flat.tree(x), params)
         gradient = estimate(objective, at, size(age), chosen, seed.fold("gradient"), age, paired=paired).gradient
-        moved = land.clip(trees.add(x, trees.ravel(gradient), -gain(age)))
-        value = land.measure_one(moved, seed.fold("level"))
+        moved = flat.clip(trees.add(x, trees.ravel(gradient), -gain(age)))
+        value = flat.measure_one(moved, seed.fold("level"))
         mean = jnp.where(jnp.isinf(level), value, level + 4 * (value - level) / (age + 4))
         # A search does not step to where the loss fails, so its level is always that of its point.
         point, level = trees.select(jnp.isfinite(value) & trees.all_finite(moved), (moved, mean), (x, level))
@@ -106,7 +106,7 @@ def yakowitz(
         )
         state = trees.select(exploring & (age + 1 >= trial + state.trials), _end_trial(state), state)
         objective.report(step_size=trees.norm(moved - x))
-        return land.move_to(state.points[_leader(state)]), state
+        return flat.move_to(state.points[_leader(state)]), state
 
     return measuring("yakowitz", init, search, order.SEARCH)
 

@@ -15,7 +15,7 @@ from jspsa._transforms.bounds import bounded
 _COPIES = 4  # of its points that a step holds at once
 
 
-class Landscape:
+class FlatObjective:
     """One step's view. `here` is the parameters as a vector, and `lower` and `upper` are its bounds."""
 
     def __init__(self, objective: Objective, params: Tree, samples: int = 1) -> None:
