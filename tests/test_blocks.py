@@ -249,6 +249,14 @@ def test_the_first_calibrated_step_is_the_change_asked_for():
     np.testing.assert_allclose(np.abs(steps), [[0.25, 0.25], [0.25, 0.25], [0, 0], [0, 0]], rtol=1e-5)
 
 
+def test_calibrated_probes_are_no_wider_than_a_quarter_of_the_narrowest_range():
+    def loud(x, key):
+        return x[0] + 100 * jax.random.normal(key)
+
+    assert jspsa.calibrate(loud, [0.5, 5.0], key=0, max_evals=200).c > 10
+    assert jspsa.calibrate(loud, [0.5, 5.0], key=0, max_evals=200, lower=0.0, upper=[1.0, 10.0]).c == 0.25
+
+
 def test_calibration_and_blocking_fit_in_the_budget():
     seen = []
 

@@ -13,7 +13,7 @@ from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.resolution import warn_if_too_small
-from jspsa._core.space import Space, check_params
+from jspsa._core.space import Box, Space, check_params
 from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._transforms.bounds import bounded
 from jspsa.estimators import Estimator, simultaneous
@@ -63,6 +63,7 @@ class Calibration:
         if c is None:
             least = jnp.maximum(self.change / 10, _half_unit(objective.space, params))
             c = jnp.fmax(_noise(objective, params, self.samples, seed.fold("noise"), when), least)
+            c = jnp.minimum(c, _widest(objective.box))
         sizes, first = _mean_size(self.estimator, self.samples), jnp.int32(0)
         found = estimate(objective, params, c, sizes, seed.fold("slope"), first, paired=self.paired, when=when)
         rounds, sides = found.slopes.size // self.samples, self.estimator.sides
@@ -80,6 +81,14 @@ def _noise(objective: Objective, params: Tree, samples: int, seed: Seed, when: A
         values = objective.measure(lambda _: params, samples, seed, when=when)
     # Without the shift, the rounding of a large mean would pass for noise.
     return jnp.nanstd(values - jnp.nanmax(values), ddof=1)
+
+
+def _widest(box: Box | None) -> Scalar:
+    """A quarter of the narrowest range. Probes from bound to bound would be the same wherever x is."""
+    if box is None:
+        return jnp.inf
+    ranges = trees.ravel(trees.add(box.upper, box.lower, -1.0))
+    return jnp.min(jnp.where(ranges > 0, ranges, jnp.inf)) / 4
 
 
 def _half_unit(space: Space, params: Tree) -> Scalar:
@@ -129,12 +138,14 @@ def calibrated_spsa(
 ) -> Method:
     """`spsa` with gains from a few measurements at the start (Spall's semiautomatic rule, as in Cotofrei's slides).
 
-        c = the standard deviation of the noise, but at least change / 10, and half a unit of any integer parameter
+        c = the standard deviation of the noise, but at least change / 10, and half a unit of any integer parameter;
+            and at most a quarter of the narrowest range between bounds
         A = a tenth of the steps that `max_evals` pays for
         a = change (A + 1)^alpha / max_i mean |g_i|
 
-    A step costs two measurements, and the first `3 * samples` more, which count in the budget like any other. While
-    they show no slope, because the loss is flat or fails, the run stays put and each step calibrates again.
+    A step costs one estimate: two measurements with the default `estimator`. The first also calibrates, with `samples`
+    more estimates and, unless `c` is given, `samples` measurements of the noise. So by default it costs 17, which count
+    in the budget. While the loss is flat or fails, the run stays put and every step costs as much as the first.
     Choose it for the textbook recipe; `auto` also adapts as it goes. `calibrate` returns these gains without a run.
 
     Args:
