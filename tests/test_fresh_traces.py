@@ -164,6 +164,10 @@ def test_a_plateau_is_not_called_converged():
     assert result.diagnosis == Diagnosis.NEVER_MOVED and "Converged" not in result.message
 
 
+def test_a_tiny_gradient_is_not_taken_for_zero():
+    assert solve(lambda x: 1e-30 * x, gtol=1e-35, steps=9).status == Status.BUDGET
+
+
 def test_the_error_bar_is_in_proportion_to_a_loss_of_any_size():
     loss = lambda x, key, size: size * (1 + 1e-3 * jax.random.normal(key))
     errors = [

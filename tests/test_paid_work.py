@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jspsa
@@ -80,6 +81,14 @@ def test_nor_for_another_method(method, path):
     solve(jspsa.blackbox(bowl), method(False), checkpoint=path)
     with pytest.raises(ValueError, match="a different `method`"):
         solve(jspsa.blackbox(bowl), method(True), checkpoint=path)
+
+
+def test_a_finished_run_that_is_carried_on_with_other_data_says_so(path):
+    solve(jspsa.blackbox(Ridge(0.0)), checkpoint=path)
+    solve(jspsa.blackbox(Ridge(0.0)), checkpoint=path, steps=11)
+    with pytest.warns(UserWarning, match="holds other data") as caught:
+        solve(jspsa.blackbox(Ridge(3.0)), checkpoint=path, steps=12)
+    assert caught[0].filename == __file__
 
 
 def test_a_black_box_that_was_only_rewritten_costs_one_call_to_recognize(path):
@@ -181,6 +190,16 @@ def test_tell_needs_an_ask():
             run.tell([1.0, 2.0])
         run.tell(bowl(run.ask()))
     assert run.result().nit == 2
+
+
+def test_a_series_in_another_order_is_noticed():
+    runs, values = [ask_tell(), ask_tell()], pd.Series([5.0, 7.0], index=[1, 0])
+    for run in runs:
+        run.ask()
+    with pytest.warns(UserWarning, match="indices=values.index"):
+        runs[0].tell(values)
+    runs[1].tell(values, values.index)
+    np.testing.assert_allclose(runs[0].result().x, -runs[1].result().x)
 
 
 def test_tell_is_all_or_nothing(path, monkeypatch):

@@ -1,5 +1,6 @@
 """Words for a user who may have made a mistake."""
 
+import contextlib
 import difflib
 import inspect
 import os
@@ -13,7 +14,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 def warn(message: str) -> None:
     """Warn at the line that called into this package. Python shows a warning once for each line."""
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<string>")):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<string>", contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

@@ -12,6 +12,7 @@ from jspsa._core.keys import integer_seeds
 from jspsa._core.loss import Difference
 from jspsa._core.misfit import misfit
 from jspsa._core.types import Loss, Method, PathLike, Tree
+from jspsa._core.warn import warn
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import HostEngine
 from jspsa._methods.auto import auto
@@ -19,6 +20,7 @@ from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
 from jspsa._problem.job import Job, Recorded, Recording, Stopping, Supervision, fixed_path, or_default
+from jspsa._problem.start import is_pandas
 from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._supervise.checkpoint import Checkpoint, as_begun
@@ -124,6 +126,8 @@ class AskTell:
         batches, engine = self._open_batches(), self._engine
         size = sum(int(batch.wanted.sum()) for batch in batches.values())
         chosen = np.arange(size) if indices is None else _checked_indices(indices, size)
+        if indices is None and _is_reordered(values):
+            warn("`values` is read in its order, but its index has another. Sort it, or give `indices=values.index`.")
         values = self._read(values, chosen.shape, "`ask()`" if indices is None else "`indices`")
         if not engine.asked:
             raise ValueError("These points have not been asked for, so `values` cannot be theirs. Call `ask()` first.")
@@ -225,6 +229,14 @@ def _stand_in(difference: bool, data: Tree, sigma: Tree) -> Loss:
 def _waiting(batches: dict[str, Batch]) -> list[int]:
     told = [batch.told[batch.wanted] for batch in batches.values()]
     return np.flatnonzero(~np.concatenate(told)).tolist() if told else []
+
+
+def _is_reordered(values: Any) -> bool:
+    """Whether it is a pandas object whose index has the points' numbers in another order."""
+    if not is_pandas(values):
+        return False
+    labels, in_order = list(values.index), list(range(len(values)))
+    return labels != in_order and set(labels) == set(in_order)
 
 
 def _checked_indices(indices: Any, size: int) -> np.ndarray:

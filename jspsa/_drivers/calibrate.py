@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import trees
+from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.types import Loss, Scalar, Tree
@@ -56,6 +56,7 @@ def calibrate(
         [0.08, 0.5, 100.0]
         >>> method = jspsa.fdsa(**gains._asdict())
     """
+    max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
     rule = Calibration(max_evals, change, c, samples, alpha, paired, simultaneous() if estimator is None else estimator)
 
     def step(_: Tree, state: CalibratedState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 
-from jspsa._core import trees
+from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
@@ -168,10 +168,10 @@ def _converged(job: TracedJob, run: Run, account: Account, updates: Tree) -> tup
         return None, status
     reason = running
     if job.xtol is not None:
-        size = reports["step_size"] if "step_size" in reports else trees.norm(updates)
+        size = reports["step_size"] if "step_size" in reports else magnitudes.norm(updates)
         reason = jnp.where(size <= job.xtol, Status.XTOL.code, reason)
     if job.gtol is not None:
-        reason = jnp.where(trees.norm(_reported_gradient(account, "gtol")) <= job.gtol, Status.GTOL.code, reason)
+        reason = jnp.where(magnitudes.norm(_reported_gradient(account, "gtol")) <= job.gtol, Status.GTOL.code, reason)
     if job.target is not None:
         sign = -1 if job.landscape.maximize else 1
         level = reports["level"] if "level" in reports else sign * account.level

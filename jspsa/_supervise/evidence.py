@@ -12,8 +12,9 @@ from jspsa._core.warn import warn
 from jspsa._engines.engine import Engine
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import FINAL, HostEngine
+from jspsa._results.status import Status
 from jspsa._supervise import identity
-from jspsa._supervise.fingerprint import Fingerprint, fingerprint, unchanged
+from jspsa._supervise.fingerprint import Fingerprint, code_of, fingerprint, unchanged
 from jspsa._version import __version__
 
 _WITHIN_NOISE = 5  # standard deviations
@@ -38,6 +39,7 @@ class Evidence:
         """Note what the end of a call shows: the parts of a black box that stay the same, or a JAX loss at `x`."""
         if self._engine.job.on_host:
             self.notes["loss"] = unchanged(self.notes["loss"], self._black_box())
+            self.notes["finished"] = bool(np.all(self._engine.look("status")["status"] < Status.RUNNING))
         elif identity.can_probe(self._engine.job):
             self.notes["loss at x"] = self._loss_at(x)
 
@@ -58,6 +60,10 @@ class Evidence:
         if isinstance(engine, HostEngine):
             if isinstance(stored.get("loss"), dict) and _differ(stored["loss"], self.notes["loss"], True):
                 self._check_black_box(engine)
+                # New code may be a repair, but the same code with other data asks another question.
+                same_code = code_of(stored["loss"]) == code_of(self.notes["loss"])
+                if engine.running and stored.get("finished") and same_code:
+                    self._doubt("it was finished, and the black box holds other data now")
         elif (
             "loss at x" in stored
             and identity.can_probe(engine.job)

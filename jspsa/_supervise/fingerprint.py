@@ -18,7 +18,7 @@ from jspsa._problem.jaxpr_key import is_library_code
 
 _MOST_DEPTH, _MOST_PARTS, _MOST_ITEMS = 12, 400, 100_000
 _NOT_THE_PROBLEM = ("max_evals", "workers", "batch_size")
-_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_CODE = f"code in Python {sys.version_info.major}.{sys.version_info.minor}"
 
 Fingerprint = dict[str, str]
 
@@ -36,7 +36,7 @@ def fingerprint(thing: Any, skip: Collection[Any] = ()) -> Fingerprint:
             own, members = _opened(node)
             if members:
                 seen[id(node)] = node
-            parts[_short(path)] = _short(own)
+            parts["code " * path.endswith(_CODE) + _short(path)] = _short(own)
             following += [(f"{path}/{name}", member) for name, member in members.items()]
         level = following
     return parts
@@ -45,6 +45,10 @@ def fingerprint(thing: Any, skip: Collection[Any] = ()) -> Fingerprint:
 def unchanged(before: Fingerprint, after: Fingerprint) -> Fingerprint:
     """Without the parts that a run itself changes, such as a count of calls."""
     return {path: digest for path, digest in before.items() if after.get(path) == digest}
+
+
+def code_of(parts: Fingerprint) -> Fingerprint:
+    return {path: digest for path, digest in parts.items() if path.startswith("code ")}
 
 
 def _short(text: str) -> str:
@@ -104,7 +108,7 @@ def _captured(function: types.FunctionType) -> dict[str, Any]:
         return members
     codes = list(_nested(code))
     constants = [[constant for constant in c.co_consts if not isinstance(constant, types.CodeType)] for c in codes]
-    members[f"code in Python {_PYTHON}"] = [[c.co_code, c.co_names] for c in codes], constants
+    members[_CODE] = [[c.co_code, c.co_names] for c in codes], constants
     names = (name for c in codes for name in c.co_names)
     return members | {name: function.__globals__[name] for name in names if name in function.__globals__}
 
