@@ -90,6 +90,16 @@ def low_rank_keeps_weights_sharded():
         assert compiled(sharded).sharding.is_equivalent_to(sharding, 2)
         np.testing.assert_allclose(compiled(sharded), gradient(weights), atol=1e-5)
 
+    def from_the_left(weights, spec=None):
+        return jnp.mean(jnp.tanh(jnp.matmul(weights, jnp.ones((1024, 2)), out_sharding=spec)))
+
+    with jax.set_mesh(sharding.mesh):
+        loss = lambda weights: from_the_left(weights, PartitionSpec("a"))
+        found = jax.jit(jspsa.grad(loss, 0.01, jspsa.estimators.low_rank()))(sharded, key=key)
+    assert found.sharding.is_equivalent_to(sharding, 2)
+    wanted = jax.jit(jspsa.grad(from_the_left, 0.01, jspsa.estimators.low_rank()))(weights, key=key)
+    np.testing.assert_allclose(found, wanted, atol=1e-4)
+
     def lookup(weights, sharding=None):
         return jnp.sum(jnp.sin(weights.at[np.arange(4)].get(out_sharding=sharding)))
 

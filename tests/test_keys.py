@@ -100,3 +100,11 @@ def test_normals_are_independent_across_steps_rows_coordinates_and_signs():
     for series in (draws, (draws[:, :40] ** 2 - 1) / np.sqrt(2)):
         pairs = np.hstack([series[:-1:2], series[1::2]])
         assert_standard_normal((pairs.T @ pairs)[np.triu_indices(pairs.shape[1], 1)] / np.sqrt(len(pairs)))
+
+
+@pytest.mark.parametrize("sizes", [(5, 70, 0, 33), (3, 4)])
+def test_parts_of_signs_make_up_the_whole(sizes):
+    seed = Seed.of(jax.random.key(3))
+    parts, whole = jax.jit(lambda: (seed.sign_parts(sizes, 3), seed.signs(jnp.zeros(sum(sizes)), 3)))()
+    assert tuple(map(len, parts)) == sizes
+    np.testing.assert_array_equal(np.concatenate(parts), whole)

@@ -5,9 +5,10 @@ integer hash, 32 signs to a word. A loss and any other sampler get ordinary Thre
 Stored runs resume on these streams: a change to them is a change of format.
 """
 
+import itertools
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -88,8 +89,15 @@ class Seed(NamedTuple):
         spread = (*shape, min(length, 32))
         bits = words[..., None] << lax.broadcasted_iota(_WORD, spread, len(shape))
         bits = bits.reshape(*lead, math.prod(spread[-2:]))[..., :length].reshape(np.shape(leaf))
-        one = np.float32(1).view(_WORD)
-        return lax.bitcast_convert_type(bits & _WORD(1 << 31) | one, jnp.float32).astype(trees.working_dtype(leaf))
+        return _top_as_sign(bits).astype(trees.working_dtype(leaf))
+
+    def sign_parts(self, sizes: Sequence[int], row: Any = 0) -> list[Array]:
+        """The float32 `signs` of one long vector, cut into parts. Each is drawn where it lies, so none is copied."""
+        first, parts = _word(row) * _WORD(math.ceil(sum(sizes) / 32)), []
+        for start, size in zip(itertools.accumulate(sizes, initial=0), sizes, strict=False):
+            places = _WORD(start) + lax.iota(_WORD, size)
+            parts.append(_top_as_sign(self.bits(first + (places >> _WORD(5))) << (places & _WORD(31))))
+        return parts
 
     def normals(self, size: int, row: Any = 0) -> Array:
         """A float32 vector of standard normal draws, one for each `row`."""
@@ -111,6 +119,10 @@ class ThreefrySeed(Seed):
 def integer_seeds(words: Any, dtype: Any = np.int64) -> Any:
     """A seed below 2**31, which any simulator takes, for each key's two words."""
     return (_mix(_mix(words[..., 1]) ^ words[..., 0]) >> _WORD(1)).astype(dtype)
+
+
+def _top_as_sign(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits & _WORD(1 << 31) | np.float32(1).view(_WORD), jnp.float32)
 
 
 def _rows(shape: tuple[int, ...]) -> tuple[int, ...]:

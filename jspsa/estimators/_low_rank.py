@@ -119,13 +119,11 @@ def _draw(params: Tree, seed: Seed, row: Any, rank: int) -> Tree:
     """For each leaf, a tuple of factors as in `Factored`."""
     leaves, structure = trees.flatten(params)
     shapes = [_factor_shapes(np.shape(leaf), rank) for leaf in leaves]
-    sizes = [math.prod(shape) for own in shapes for shape in own]
-    # One draw for the whole tree, kept in memory, or XLA would draw again inside each of its users.
-    signs = materialize(seed.signs(jax.ShapeDtypeStruct((sum(sizes),), jnp.float32), row))
-    parts = iter(jnp.split(signs, np.cumsum(sizes[:-1], dtype=int)))
+    parts = iter(seed.sign_parts([math.prod(shape) for own in shapes for shape in own], row))
 
     def factors(leaf: Any, own: list[tuple[int, ...]]) -> tuple[Array, ...]:
-        first, *rest = (next(parts).reshape(shape).astype(trees.working_dtype(leaf)) for shape in own)
+        # Kept in memory, or XLA would draw again inside each of their users.
+        first, *rest = (materialize(next(parts)).reshape(shape).astype(trees.working_dtype(leaf)) for shape in own)
         return (first / math.sqrt(own[0][-1]), *rest)
 
     return structure.unflatten(map(factors, leaves, shapes))
@@ -146,9 +144,9 @@ def _weighted_sum(leaf: Any, factors: tuple[Array, ...], weights: Array) -> Arra
         return jnp.tensordot(weights, first[..., 0], 1, precision="highest")
     first = first * jnp.expand_dims(weights, range(1, first.ndim))
     terms = [jnp.moveaxis(factor, 0, -2).reshape(*factor.shape[1:-1], -1) for factor in (first, *rest)]
+    terms = [_sharded_like(term, leaf) for term in terms]
     if terms[0].shape[-1] <= FEW_TERMS:
         return expand(terms)  # which fuses into the update, so that no array of the leaf's size is made
-    terms = [_sharded_like(term, leaf) for term in terms]
     lengths = [math.prod(term.shape[:-1]) for term in terms]
     cut = min(range(1, len(terms)), key=lambda cut: math.prod(lengths[:cut]) + math.prod(lengths[cut:]))
     rows, columns = product(terms[:cut]), product(terms[cut:])

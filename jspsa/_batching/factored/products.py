@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 
 from jspsa._batching.factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
 from jspsa._batching.jaxprs import bind
@@ -39,7 +40,7 @@ def _dot(equation: Any, left: Factored, right: Factored) -> Array:
     common = dict(zip((*contracted[1 - side], *paired[1 - side]), (*contracted[side], *paired[side]), strict=True))
     x_labels = [common.get(axis, len(axes) + axis) for axis in range(jnp.ndim(x))]
     free = [[label for label in labels if label not in common.values()] for labels in (axes, x_labels)]
-    output = [*paired[side], *free[side], *free[1 - side]]
+    output = [*paired[side], *free[1], *free[0]]
 
     inner = [factor for factor in weight.factors if spanned(factor) & set(contracted[side])]
     outer = [factor for factor in weight.factors if not spanned(factor) & set(contracted[side])]
@@ -51,7 +52,15 @@ def _dot(equation: Any, left: Factored, right: Factored) -> Array:
     v = v.squeeze(contracted[side])
     v_labels = [*(axis for axis in axes if axis not in contracted[side]), _TERM]
     change = _combine(_aligned(projected, kept, [*output, _TERM]), _aligned(v, v_labels, [*output, _TERM]))
-    return _shared_plus(change, equation, left.base, right.base)
+    if side == 1:
+        return _shared_plus(change, equation, x, weight.base)
+    # With x on the left, `vmap` leaves the probes on the first axis, and so moves no activations between layers.
+    swapped = {"dimension_numbers": (contracted[::-1], paired[::-1]), "out_sharding": None}
+    if (sharding := equation.params["out_sharding"]) is not None:
+        places = dict(zip([*paired[0], *free[0], *free[1]], sharding.spec, strict=False))
+        swapped["out_sharding"] = sharding.update(spec=PartitionSpec(*map(places.get, output)))
+    total = _shared_plus(change, equation, x, weight.base, **swapped)
+    return _aligned(total, output, [*paired[0], *free[0], *free[1]])
 
 
 def _convolution(equation: Any, image: Factored, kernel: Factored) -> Array | None:
@@ -65,7 +74,7 @@ def _convolution(equation: Any, image: Factored, kernel: Factored) -> Array | No
     v, u, *filters = (along.get(axis, jnp.ones((kernel.shape[axis], terms), dtype)) for axis in kernel_axes)
 
     # XLA convolves with the channels last. Working in that order too lets its moves between layers cancel.
-    x = jnp.transpose(image.base, (image_axes[0], *image_axes[2:], image_axes[1]))
+    x = materialize(jnp.transpose(image.base, (image_axes[0], *image_axes[2:], image_axes[1])))
     lengths = [shape[axis] for axis in (output_axes[0], *output_axes[2:])]
     labels = list(range(x.ndim + 1))  # the batch, space, the group, and the channel within it
     kept = [_TERM, *labels[:-1]]
@@ -96,7 +105,14 @@ def _filtered(signal: Array, taps: Array, axis: int, length: int, stride: int, s
 
 
 def _project(x: Array, x_labels: list[int], u: Array, u_labels: list[int], kept: list[int]) -> Array:
-    return jnp.einsum(trees.widen(x), x_labels, u, u_labels, kept, precision="highest")
+    """The product of x and u, summed over the labels that are not kept. `einsum` would transpose x for it."""
+    alone = [axis for axis, label in enumerate(x_labels) if label not in (*u_labels, *kept)]
+    x, x_labels = jnp.sum(trees.widen(x), alone), [label for axis, label in enumerate(x_labels) if axis not in alone]
+    common = [label for label in x_labels if label in u_labels]
+    summed, paired = ([label for label in common if (label in kept) == keep] for keep in (False, True))
+    numbers: Any = [[list(map(own.index, labels)) for own in (x_labels, u_labels)] for labels in (summed, paired)]
+    total = materialize(lax.dot_general(x.astype(u.dtype), u, numbers, "highest"))
+    return _aligned(total, [*paired, *(label for label in (*x_labels, *u_labels) if label not in common)], kept)
 
 
 def _combine(first: Array, second: Array) -> Array:
