@@ -34,6 +34,7 @@ from jspsa._studies.compare import Comparison, compare
 from jspsa._studies.summary import Summary, summarize
 from jspsa._studies.sweep import Sweep, sweep
 from jspsa._supervise.loop import Progress
+from jspsa._supervise.upgrade import upgrade_state
 from jspsa._transforms.averaging import average_iterates
 from jspsa._transforms.blocking import block_by_loss, block_by_size
 from jspsa._transforms.bounds import keep_in_bounds
@@ -98,6 +99,7 @@ __all__ = [
     "study",
     "summarize",
     "sweep",
+    "upgrade_state",
     "yakowitz",
 ]
 

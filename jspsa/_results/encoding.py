@@ -54,12 +54,14 @@ def rebuild(stored: Tree, like: Tree, complaint: str) -> Tree:
     """A tree that `read` returned, in the containers of `like`, whose leaves that are functions are kept."""
     if like is None or trees.is_function(like):
         return like
+    if stored is None:
+        raise ValueError(complaint)
     if jax.tree_util.all_leaves([like]) or (isinstance(stored, np.ndarray) and type(like) is list):
         if not isinstance(stored, np.ndarray):
             raise ValueError(complaint)
         return stored
     entries = (
-        stored.items() if isinstance(stored, dict) else enumerate(stored) if isinstance(stored, list | tuple) else ()
+        stored.items() if isinstance(stored, dict) else () if jax.tree_util.all_leaves([stored]) else _children(stored)
     )
     found, children = {str(key): child for key, child in entries}, list(_children(like))
     if found.keys() != {name for name, _ in children}:

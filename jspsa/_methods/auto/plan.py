@@ -1,0 +1,139 @@
+"""How `auto` spends its budget: which measurements make up a step, and what changes as the steps run out."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jspsa._core.gains import final_evals
+from jspsa._core.types import Array, Scalar
+from jspsa._core.xla import as_data
+
+_ROUND = 8  # comparisons for each check, unless they are paired or differences
+EXPLORE_FROM, _EXPLORE_TO, _EXPLORE_FOR = 12.0, 0.12, 0.8  # two widths, and a share of the budget
+
+
+class Batch(NamedTuple):
+    """The comparisons of one step. Each is two measurements, or one of a `difference` loss.
+
+    They fall into rounds. The first of a round is a check, of the iterate against a reference, and the rest are pairs
+    of probes. Under `paired` a round has one key.
+
+    Attributes:
+        comparisons: How many there are.
+        round: How many make a round. With fewer in a step, a round takes several steps.
+    """
+
+    comparisons: int
+    round: int
+    paired: bool
+    is_difference: bool
+
+    @classmethod
+    def of(cls, parameters: int, workers: int, paired: bool, is_difference: bool) -> "Batch":
+        if is_difference:
+            least, round, multiple = _ROUND, _ROUND if paired else 2 * _ROUND, workers
+        else:
+            # With few parameters one key has little more to tell, and new keys are worth the checks that they cost.
+            round = min(4, (parameters + 3) // 2) if paired else _ROUND
+            least, multiple = round if paired else 1, workers // math.gcd(workers, 2)
+        comparisons = multiple * math.ceil(least / multiple)
+        if comparisons < _ROUND // 2 and not paired:
+            return cls(comparisons, comparisons * (round // comparisons), paired, is_difference)
+        round = min(round, comparisons)
+        while 0 < comparisons % round <= round / 2:  # the last round may be short, but not by half
+            round += 1
+        return cls(comparisons, round, paired, is_difference)
+
+    @property
+    def cost(self) -> int:
+        return self.comparisons if self.is_difference else 2 * self.comparisons
+
+    @property
+    def checks(self) -> int:
+        """The checks of a step that has any."""
+        return math.ceil(self.comparisons / self.round)
+
+    @property
+    def every(self) -> int:
+        """The steps from one check to the next."""
+        return max(self.round // self.comparisons, 1)
+
+    def pairs(self, checking: bool) -> int:
+        """The pairs of a step. Of a `difference` loss, one in each round costs two, as each side meets the iterate."""
+        return self.comparisons - self.checks * checking * (2 if self.is_difference else 1)
+
+    def checks_before(self, count: Array) -> Array:
+        """The steps with checks among the first `count`. They come twice as often until the width has been found."""
+        if self.every == 1:
+            return count
+        early, often = jnp.minimum(count, 4 * self.every), self.every // 2
+        return (early + often - 1) // often + (count - early + self.every - 1) // self.every
+
+
+def kept_for_fun(max_evals: int, workers: int) -> int:
+    """As many as `final_evals`, in whole batches."""
+    return max(final_evals(max_evals) // workers, 1) * workers if max_evals >= 3 * workers else final_evals(max_evals)
+
+
+class Plan(NamedTuple):
+    """Where a run stands. The budget is data, so that a new one compiles nothing."""
+
+    batch: Batch
+    parameters: int
+    count: Array  # type: ignore[assignment]
+    steps: Array
+    explore: bool
+
+    @classmethod
+    def of(cls, batch: Batch, parameters: int, count: Array, evals: int, explore: bool) -> "Plan":
+        return cls(batch, parameters, count, as_data(max(evals // batch.cost, 1)), explore)
+
+    @property
+    def is_last(self) -> Array:
+        return self.count == self.steps - 1
+
+    @property
+    def is_check(self) -> Array:
+        return (self.batch.checks_before(self.count + 1) > self.batch.checks_before(self.count)) | self.is_last
+
+    @property
+    def checks(self) -> Array:
+        """How many have been made."""
+        return self.batch.checks_before(self.count) * self.batch.checks
+
+    @property
+    def pairs(self) -> Array:
+        """How many have been made."""
+        return self.count * self.batch.comparisons - self.checks * (2 if self.batch.is_difference else 1)
+
+    @property
+    def left(self) -> Array:
+        """The share of the steps that remain, from 1 down to 0."""
+        return jnp.maximum(1 - real(self.count) / real(self.steps), 0)
+
+    @property
+    def taper(self) -> Array:
+        """A factor on the steps: 1, then a cosine decay that averages the noise out, and small beyond the budget."""
+        taper = jnp.where(self.left > 0, jnp.sin(jnp.pi / 2 * jnp.minimum(self.left / 0.3, 1)) ** 2, 0.02)
+        return jnp.where(self.least_width > 0, 0.3, 1) * taper
+
+    @property
+    def least_width(self) -> Scalar:
+        """A floor on the width while exploring, which falls geometrically; zero afterwards."""
+        if not self.explore:
+            return 0.0
+        done = (1 - self.left) / _EXPLORE_FOR
+        return jnp.where(done < 1, EXPLORE_FROM * (_EXPLORE_TO / EXPLORE_FROM) ** done, 0)
+
+    @property
+    def least_rise(self) -> Array:
+        """The rise, in units of the noise, below which wider probes surely pay.
+
+        Noise leaves an error of order p² / (pairs · rise), and the probes' width a bias of order rise².
+        """
+        return 2.5 * (self.parameters**2 / self.batch.comparisons / real(self.steps)) ** (1 / 3)
+
+
+def real(number: Array) -> Array:
+    return jnp.asarray(number, jnp.result_type(float))
