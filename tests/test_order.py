@@ -121,6 +121,14 @@ def test_a_projection_that_couples_unequal_units_is_named(units):
         jspsa.AskTell([0.3, 0.4], chain(SPSA, PROJECT), key=0, steps=1, **units)
 
 
+def test_so_is_one_that_the_run_meets_only_later():
+    ball = jspsa.project(lambda x: optax.projections.projection_l2_ball(x, 100.0))
+    run = lambda a: jspsa.minimize(jnp.sum, [0.0, 0.0], chain(jspsa.fdsa(a, 1.0), ball), key=0, steps=9, scale=[1, 2])
+    run(1.0)
+    with pytest.warns(UserWarning, match="`project` couples"):
+        run(50.0)
+
+
 def test_a_projection_that_couples_only_equal_units_finds_the_optimum_with_no_warning():
     disc = jspsa.project(lambda x: jnp.append(optax.projections.projection_l2_ball(x[:2]), jnp.maximum(x[2], 0)))
     tilted = lambda x: -3 * x[0] - 4 * x[1] + x[2]

@@ -126,6 +126,8 @@ class Engine(abc.ABC):
 
     def _complete(self, result: Result, history: dict[str, Tree], points: dict[str, Tree]) -> Result:
         job = self.prepared.job
+        if self.prepared.costs.checks and not self.spans_processes:
+            self.prepared.check_point(jax.tree.map(lambda leaf: leaf[(0,) * len(self.lead)], result.x))
         return dataclasses.replace(
             result,
             x=self.prepared.complete(result.x),

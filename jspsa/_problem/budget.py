@@ -98,7 +98,7 @@ def _first_cost(prepared: Prepared) -> int:
 
     def cost(job: TracedJob) -> jax.Array:
         x = job.x0(jax.random.key(0, impl="threefry2x32")) if job.draws_start else job.x0
-        state = job.init(job.space, x)
+        state = jax.tree.map(jnp.asarray, job.init(job.space, x))
         return jnp.asarray(prepared.update(replaying(None), job.landscape, x, state, job.key, UNLIMITED.evals)[2].nfev)
 
     with jax.ensure_compile_time_eval():

@@ -59,6 +59,12 @@ class Prepared(NamedTuple):
         """Whether the method holds a black box of its own, which only its trace shows."""
         return any(isinstance(function, HostFunction) for function in self.functions)
 
+    def check_point(self, x: Tree) -> None:
+        """Let the method's blocks look at a concrete point, to warn of what would bend the answer there."""
+        for check in self.costs.checks:
+            if not checks.is_traced(self.traced, jax.lax.optimization_barrier(np.True_)):
+                check(self.traced.space, x)
+
 
 def prepare(job: Job, *, on_host: bool) -> Prepared:
     """Trace a job in the precision that is enabled. With `on_host`, the loss and its extras stay out of the trace."""
@@ -187,9 +193,7 @@ def _warn(prepared: Prepared, x: Tree) -> None:
         warn_of_unused_extras(job.extras, measured, job.method.update)
     if not prepared.traced.draws_start:
         _check_resolution(job.method, x, prepared.traced.space)
-    if not checks.is_traced(prepared.traced, jax.lax.optimization_barrier(np.True_)):
-        for check in prepared.costs.checks:
-            check(prepared.traced.space, x)
+        prepared.check_point(x)
 
 
 def _check_resolution(method: Method, x0: Tree, space: Space) -> None:

@@ -31,7 +31,8 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
 
     The projection sees the parameters in your own units, whatever a driver's `scale`. Give the parameters that it
     couples one scale: otherwise steps and projection disagree on what is nearest, and the run settles beside the
-    optimum. A driver warns of that. `add_penalty` has no such limit.
+    optimum. A driver warns of that, if the run starts or ends near such an edge.
+    `add_penalty` has no such limit.
 
     Args:
         projection: A JAX function from parameters to parameters, such as those in `optax.projections`.
@@ -70,21 +71,19 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
     return order.block("project", role, optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
 
 
-def _warn_if_skewed(projection: Callable[[Tree], Tree], space: Space, like: Tree) -> None:
-    """Warn if the set has a face whose normal mixes parameters of different units.
+def _warn_if_skewed(projection: Callable[[Tree], Tree], space: Space, x: Tree) -> None:
+    """Warn if the set has a face near `x` whose normal mixes parameters of different units.
 
     Such a normal, shrunk more for some units than for others, no longer projects back to its foot.
     """
-    rng = np.random.default_rng(0)
-    point = trees.unravel(jnp.asarray(rng.uniform(1, 2, trees.size(like))), like)
-    units = np.log(trees.ravel(space.unit(space.to_method(point))))
+    rng, units = np.random.default_rng(0), np.log(trees.ravel(space.unit(space.to_method(x))))
     if np.ptp(units) == 0:
         return
     shrink = 1 - (units - units.min()) / max(2 * np.ptp(units), 1)
     compiled = jax.jit(projection)
-    nearest = lambda vector: np.asarray(trees.ravel(compiled(trees.unravel(vector, like))))
-    for size in np.geomspace(1e-4, 1e6, 61):  # the set may be of any size
-        outside = size * rng.normal(size=units.size)
+    nearest = lambda vector: np.asarray(trees.ravel(compiled(trees.unravel(vector, x))))
+    for size in np.geomspace(1e-3 * np.exp(units.min()), 2 * np.exp(units.max()), 61):
+        outside = np.asarray(trees.ravel(x)) + size * rng.normal(size=units.size)
         foot = nearest(outside)
         error = np.abs(nearest(foot + shrink * (outside - foot)) - foot).max()
         if error > 0.01 * np.abs(outside - foot).max() + 1e-4 * np.abs(foot).max():
