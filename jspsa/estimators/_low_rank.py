@@ -142,8 +142,8 @@ def _weighted_sum(leaf: Any, factors: tuple[Array, ...], weights: Array) -> Arra
     weights = weights.astype(first.dtype)
     if not rest and len(weights) > FEW_TERMS:
         return jnp.tensordot(weights, first[..., 0], 1, precision="highest")
-    first = first * jnp.expand_dims(weights, range(1, first.ndim))
-    terms = [jnp.moveaxis(factor, 0, -2).reshape(*factor.shape[1:-1], -1) for factor in (first, *rest)]
+    first, count = first * jnp.expand_dims(weights, range(1, first.ndim)), len(weights) * first.shape[-1]
+    terms = [jnp.moveaxis(factor, 0, -2).reshape(*factor.shape[1:-1], count) for factor in (first, *rest)]
     terms = [_sharded_like(term, leaf) for term in terms]
     if terms[0].shape[-1] <= FEW_TERMS:
         return expand(terms)  # which fuses into the update, so that no array of the leaf's size is made
