@@ -103,6 +103,8 @@ def split(tree: Tree, keep: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
     """`tree` with None for each leaf where `keep` is false, and the function that puts those leaves back."""
     leaves, structure = flatten(tree)
     flags = structure.flatten_up_to(keep)
+    if all(flags):
+        return structure.unflatten(leaves), lambda kept: kept
     others = [None if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
 
     def merge(kept: Tree) -> Tree:

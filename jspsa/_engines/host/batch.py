@@ -28,16 +28,19 @@ class Batch(NamedTuple):
     def of(cls, probes: Any, values: np.ndarray) -> "Batch":
         """From the NumPy `Probes` of one replicate or of all. `values` is not copied."""
         axes = probes.keys.ndim - 1
-        wanted = np.broadcast_to(probes.wanted[..., None], probes.keys.shape[:-1])
+        wanted = probes.wanted[..., None].repeat(probes.keys.shape[-2], -1)
         batch = cls(wanted, probes.keys, probes.points, values)
         return batch if axes == 1 else jax.tree.map(lambda v: v.reshape(wanted.size, *v.shape[axes:]), batch)
 
     @property
     def told(self) -> np.ndarray:
-        return ~np.isnan(self.values if self.values.ndim == 1 else self.values[:, 0])
+        return ~self._untold()
 
     def waiting(self) -> np.ndarray:
-        return (self.wanted & ~self.told).nonzero()[0]
+        return (self.wanted & self._untold()).nonzero()[0]
+
+    def _untold(self) -> np.ndarray:
+        return np.isnan(self.values if self.values.ndim == 1 else self.values[:, 0])
 
     def tell(self, rows: Any, values: Any) -> None:
         self.values[rows] = np.fmin(values, np.inf)  # which turns NaN into infinity

@@ -14,6 +14,8 @@ from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.jax_function import JaxFunction
 from jspsa._problem.prepare import Prepared
 
+OnValues = Callable[[str, Any], None]
+
 
 class Caller:
     """Makes a job's measurements. `cause` is why the latest call failed, if it did not simply return NaN."""
@@ -35,20 +37,21 @@ class Caller:
         is_missing = np.ndim(value) == 0 if np.ma.isMaskedArray(value) else type(value).__name__ == "NAType"
         return self._observations.ravel(without_gaps(value) if is_missing else value, batch)
 
-    def measure(self, batches: Mapping[str, Batch], on_values: Callable[[str, Any], None]) -> None:
+    def measure(self, batches: Mapping[str, Batch], on_values: OnValues) -> None:
         """Send off all that is waiting in `batches`, and then wait for it."""
-        wait_for(self._start(name, batch, on_values) for name, batch in batches.items() if batch.waiting().size)
+        waiting = [(name, batch, rows) for name, batch in batches.items() if (rows := batch.waiting()).size]
+        wait_for(self._start(*part, on_values) for part in waiting)
 
-    def _start(self, name: str, batch: Batch, on_values: Callable[[str, Any], None]) -> Callable[[], None]:
-        job, complete, rows = self._prepared.job, self._prepared.complete, batch.waiting()
+    def _start(self, name: str, batch: Batch, rows: np.ndarray, on_values: OnValues) -> Callable[[], None]:
+        job, complete = self._prepared.job, self._prepared.complete
         points, keys = batch.select(rows)
         own = self.function(name)
         function = own or unwrap(job.loss)
 
         def told(index: Any, values: Any, cause: str | None = None) -> None:
-            batch.tell(rows[index], values)
+            batch.tell(which := rows[index], values)
             self.cause = cause or self.cause
-            on_values(name, rows[index])
+            on_values(name, which)
 
         if isinstance(function, HostFunction):
             read = read_values if own else self.read

@@ -86,9 +86,12 @@ class HostEngine(Engine):
         return {FINAL: final} if final.waiting().size else {}
 
     def _take_step(self) -> None:
+        if not self.job.record:
+            self.stepper.take_step(with_row=False)
+            return
         tick, batches = self.tick, list(self.stepper.batches.values())
         points = self._as_points(batches) if self.job.points and batches else {}
-        row = self.stepper.take_step(bool(self.job.record) and (tick + 1) % self.job.every == 0)
+        row = self.stepper.take_step(with_row=(tick + 1) % self.job.every == 0)
         if points:
             self.points.append(points)
         if row and self.tick > tick:

@@ -35,4 +35,5 @@ def pack(tree: Tree, library: Any = jnp) -> Any:
 
 def unpack(spans: Tree, vector: Any) -> Tree:
     """The tree, or any part of it, from a NumPy or JAX vector."""
-    return jax.tree.map(lambda span: span.read(vector), spans)
+    leaves, structure = trees.flatten(spans)
+    return structure.unflatten([span.read(vector) for span in leaves])

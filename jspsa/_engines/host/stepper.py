@@ -110,7 +110,7 @@ class Stepper:
             batches = dict(step.batches)
             for index in stages[step.stages]:
                 batch, stored = self._batch(index, layout), batches.get(str(index))
-                if batch.wanted.any() and not (stored and np.array_equal(stored.wanted, batch.wanted)):
+                if np.count_nonzero(batch.wanted) and not (stored and np.array_equal(stored.wanted, batch.wanted)):
                     batches[str(index)] = batch
             self._step = _Step(step.attempt, batches, layout, step.stages + 1)
 
