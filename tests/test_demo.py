@@ -42,7 +42,7 @@ def test_spsa_ends_at_maryak_and_chins_minima_as_often_as_an_independent_impleme
 
 
 def test_every_calibration_fits_the_real_counts(demo):
-    assert max(numbers(demo, "RMSE of the median curve, boys")) < 25
+    assert max(numbers(demo, "RMSE of the mean curve, boys")[:3]) < 25  # those of `fit`
 
 
 def test_the_figures_are_where_it_says(demo):

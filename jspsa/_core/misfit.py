@@ -32,6 +32,11 @@ class Observations:
     def size(self) -> int:
         return sum(series.size for series in self.layout.series)
 
+    @property
+    def observed(self) -> Array:
+        """How many outputs have data."""
+        return jnp.sum(~jnp.isnan(self.data), dtype=jnp.int32)
+
     def ravel(self, outputs: Tree, batch: tuple[int, ...] = ()) -> Any:
         """A model's outputs as an array of shape (*batch, size): NumPy float64, unless they are traced.
 

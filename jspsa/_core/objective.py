@@ -18,7 +18,7 @@ from jspsa._core.space import Box, Space, make_box
 from jspsa._core.types import Array, Loss, Method, Scalar, Tree
 
 Point = Callable[[Array], Tree]
-Sharing = int | tuple[int, ...]
+Sharing = int | Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -217,8 +217,8 @@ def _nbytes(params: Tree) -> int:
 
 
 def _key_number(index: Array, shared: Sharing) -> Array:
-    if isinstance(shared, tuple):
-        return jnp.asarray(shared, jnp.int32)[index]
+    if isinstance(shared, jax.Array):
+        return shared[index]
     return index // shared if shared > 1 else index
 
 

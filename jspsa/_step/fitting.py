@@ -31,8 +31,8 @@ def with_fit(job: TracedJob, run: Run, result: Result, outputs: Array, good: Arr
 
     residuals = observations.residuals(mean)
     fun, stderr = _misfit_of_mean(observations, residuals, deviations, jnp.sum(good, dtype=outputs.dtype))
-    covariance = _in_user_units(job, result, job.fit_state(run.state).covariance(observations, residuals))
-    freedom = jnp.maximum(jnp.sum(~jnp.isnan(observations.data)) - len(covariance), 1).astype(fun.dtype)
+    covariance = _in_user_units(job, result, job.fit_state(run.state).covariance(observations))
+    freedom = jnp.maximum(observations.observed - len(covariance), 1).astype(fun.dtype)
     poor = observations.has_sigma & (fun - 3 * jnp.nan_to_num(stderr) > freedom + _FAR * jnp.sqrt(2 * freedom))
     return dataclasses.replace(
         result,

@@ -15,24 +15,15 @@ from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
 from jspsa._core.vectors import ratio, squares
 from jspsa._methods.gauss_newton import errors, trust, units
-from jspsa._methods.gauss_newton.batch import Batch, Design, directions
-from jspsa._methods.gauss_newton.model import Model
-from jspsa._methods.gauss_newton.regression import SKETCH_ROWS
+from jspsa._methods.gauss_newton.batch import Lineup
+from jspsa._methods.gauss_newton.model import LinearModel
+from jspsa._methods.gauss_newton.probing import ProbeAdvice, Probing
+from jspsa._methods.gauss_newton.regression import SCATTER_ROWS
 from jspsa._transforms.bounds import bounded
 
 _MOST_PARAMETERS = 2048  # a step decomposes matrices, in O(p³)
-_FIRST_WIDTH, _WIDEST, _FIRST_RADIUS = 0.12, 0.5, 0.3
-_NARROW = 0.2
 _TOLERANCE = 1e-3  # of the standard errors
-
-
-class Probing(NamedTuple):
-    """The next probes are `width * directions @ shape`, from row `cursor` on. A sweep of the rows keeps its `signs`."""
-
-    width: Array
-    shape: Array
-    signs: Array
-    cursor: Array
+_REMEDY = "use `auto`, which sees only the sum of squares."
 
 
 class GaussNewtonState(NamedTuple):
@@ -53,53 +44,73 @@ class GaussNewtonState(NamedTuple):
     unit: Array
     widest: Array
     size: Array
-    model: Model
+    model: LinearModel
     probing: Probing
     radius: Array
     rejections: Array
     first: Array
 
-    def covariance(self, observations: Observations, residuals: Array | None = None) -> Array:
+    def covariance(self, observations: Observations) -> Array:
         """That of the flattened parameters, with inf on the diagonal where the data cannot tell."""
         with jax.default_matmul_precision("highest"):
             variance = ratio(1, self.size) ** 2 if observations.has_sigma else None
-            matrix = errors.covariance(self.model, _observed(observations), variance)
+            matrix = errors.covariance(self.model, observations.observed, variance)
         unit = jnp.where(self.unit > 0, self.unit, 1)
         return matrix * unit[None] * unit[:, None]
 
 
 @recipe
 def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = False) -> Method:
-    """Least squares for a noisy simulator, with nothing to tune. The loss must be a `misfit`."""
+    """Least squares for a noisy simulator, with nothing to tune. The loss must be a `misfit`, as in `fit`.
+
+        J = the regression of (r(x + Δ) - r(x - Δ)) / 2 on Δ,   r̄ = a mean of the residuals r near x
+        x ← x - (JᵀJ + λ)⁻¹ Jᵀ r̄
+
+    J and r̄ forget old measurements as far as curvature has made them stale. The probes Δ are as wide as curvature
+    allows beside the noise, and take the share of each batch that gains most; the rest is measured at x. The damping λ
+    keeps a step within a trust region. With no noise this is Levenberg and Marquardt's method on central differences,
+    and it stops when it has converged. Its nearest relatives are W-SPSA (Lu and others, 2015) and ensemble Kalman
+    inversion (Iglesias, Law and Stuart, 2013).
+
+    A step costs 2p + 2 measurements, or fewer where the budget would give under 16 steps. It keeps p numbers for each
+    output. The first Δ is an eighth of a parameter's `scale`, or else of a third of its range, or else of its start.
+
+    Args:
+        max_evals: The budget to plan for, and a driver's budget if it has none. A twentieth, up to 40, is left for
+            `fitted` and `fun`.
+        workers: How many measurements can be made at once. Each step then holds a multiple of that.
+        paired: Give both sides of a difference the same key (common random numbers).
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jspsa
+        >>> model = lambda x, key: x[0] + x[1] * jnp.arange(3.0) + 0.1 * jax.random.normal(key, (3,))
+        >>> result = jspsa.fit(model, [1.0, 1.0], [2.0, 5.0, 8.0], jspsa.gauss_newton(300), key=0)
+        >>> result.x.round(1).tolist()
+        [2.0, 3.0]
+    """
     max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
     at_once = 1 if workers is None else checks.whole("workers", workers)
 
     def init(params: Tree) -> GaussNewtonState:
         check_params(params)
-        p, dtype = trees.size(params), trees.working_dtype(params)
-        if p > _MOST_PARAMETERS:
-            raise ValueError(
-                f"`gauss_newton` would keep and decompose matrices of {p:,} x {p:,}, and its limit is "
-                f"{_MOST_PARAMETERS:,} parameters. Fit fewer, or use `auto`, which sees only the sum of squares."
-            )
-        return _first_state(p, 0, dtype)
+        return _first_state(trees.size(params), trees.working_dtype(params))
 
     def step(_: Tree, state: GaussNewtonState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:
         observations, x = objective.require_residuals(), trees.ravel(params)
-        design = Design.of(len(x), max_evals - final_evals(max_evals), at_once, paired)
-        _check_memory(len(x), observations.size, design, x.dtype)
+        lineup = Lineup.of(len(x), max_evals - final_evals(max_evals), at_once, paired)
+        _check_memory(len(x), observations.size, lineup, x.dtype)
         if paired:
             objective.require_pairing()
-        if state.model.level.mean.size == 0:
-            state = state._replace(model=Model.empty(len(x), observations.size, x.dtype))
+        if state.model.centres.mean.size == 0:  # `init` cannot know how many outputs there are
+            state = state._replace(model=LinearModel.empty(len(x), observations.size, x.dtype))
 
         with jax.default_matmul_precision("highest"):
-            state, centre, points = _points(state, params, objective, design, seed)
-        point = lambda index: trees.unravel(points[index], params)
-        residuals = objective.measure_residuals(point, design.size, seed, shared=design.keys).astype(x.dtype)
+            state, centre, points = _points(state, params, objective, lineup, seed.fold("directions"))
+        point, keys = lambda index: trees.unravel(points[index], params), lineup.keys(state.probing.wide)
+        residuals = objective.measure_residuals(point, lineup.size, seed, shared=keys).astype(x.dtype)
         with jax.default_matmul_precision("highest"):
-            state = _learn(state, centre, points, residuals, observations, design)
-            state, target = _propose(state, params, objective, observations)
+            state = _learn(state, centre, points, residuals, observations, lineup)
+            state, target = _propose(state, params, objective, lineup, seed.fold("share"))
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True)
         updates = bounded(trees.unravel(target - x, params), params, objective.box)
         lead = state.lead + (target - (x + trees.ravel(updates)))
@@ -110,117 +121,106 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
 
 def final_evals(max_evals: int) -> int:
     """The measurements left for `fitted` and `fun`. They do not improve the answer, so they are few."""
-    return max(2, min(max_evals // 25, 40))
+    return max(2, min(max_evals // 20, 40))
 
 
-def _first_state(p: int, outputs: int, dtype: Any) -> GaussNewtonState:
+def _first_state(p: int, dtype: Any) -> GaussNewtonState:
+    if p > _MOST_PARAMETERS:
+        raise ValueError(
+            f"`gauss_newton` would keep and decompose matrices of {p:,} x {p:,}, and its limit is "
+            f"{_MOST_PARAMETERS:,} parameters. Fit fewer, or {_REMEDY}"
+        )
     zeros, count = lambda *shape: jnp.zeros(shape, dtype), lambda: jnp.zeros((), jnp.int32)
-    probing = Probing(zeros() + _FIRST_WIDTH, jnp.eye(p, dtype=dtype), zeros(p), count())
-    model, radius = Model.empty(p, outputs, dtype), zeros() + _FIRST_RADIUS
+    model, probing, radius = LinearModel.empty(p, 0, dtype), Probing.first(p, dtype), zeros() + trust.FIRST_RADIUS
     return GaussNewtonState(
         count(), zeros(p), zeros(p), zeros(p), zeros(p), zeros(), model, probing, radius, count(), zeros(2)
     )
 
 
-def _check_memory(p: int, outputs: int, design: Design, dtype: Any) -> None:
+def _check_memory(p: int, outputs: int, lineup: Lineup, dtype: Any) -> None:
     checks.fits_in_memory(
         f"`gauss_newton` with {p:,} parameters and {outputs:,} outputs",
-        6 * (p + design.size + SKETCH_ROWS) * (outputs + p) * dtype.itemsize,
-        "Fit fewer parameters, bin or thin the data, or use `auto`, which sees only the sum of squares.",
+        6 * (p + lineup.size + SCATTER_ROWS) * (outputs + p) * dtype.itemsize,
+        f"Fit fewer parameters, bin or thin the data, or {_REMEDY}",
     )
 
 
-def _observed(observations: Observations) -> Array:
-    return jnp.sum(~jnp.isnan(observations.data))
-
-
 def _points(
-    state: GaussNewtonState, params: Tree, objective: Objective, design: Design, seed: Seed
+    state: GaussNewtonState, params: Tree, objective: Objective, lineup: Lineup, seed: Seed
 ) -> tuple[GaussNewtonState, Array, Array]:
     """The next centre, and the points of its batch."""
     centre = units.admitted(objective, params, trees.ravel(params) + state.lead)
-    p, widest = len(centre), units.widest(objective, params, centre, state.widest)
-    unit = jnp.where(state.model.known, state.unit, widest)
-    width, shape, signs, cursor = state.probing
-    signs = jnp.where(cursor == 0, seed.fold("signs").signs(centre), signs)
-    rows = (cursor + jnp.arange(design.pairs, dtype=jnp.int32)) % p
-    lengths = jnp.maximum(width * unit, units.resolution(objective, params, centre))
-    probes = directions(rows, signs) @ shape * lengths[None]
+    known, widest = state.model.known, units.widest(objective, params, centre, state.widest)
+    unit = jnp.where(known, state.unit, widest)
+    probing, rows, directions = state.probing.draw(lineup, seed)
+    usual = jnp.sqrt(squares(probing.shape))
+    lengths = units.fitting_in(objective, params, centre, probing.width * unit * usual)
+    probes = directions * (jnp.maximum(lengths, units.resolution(objective, params, centre)) / usual)[None]
     if (grain := units.grain(objective, params, centre)) is not None:
         # A whole number moves in its own pair at least, so that the other pairs can be as narrow as they need.
-        short = (rows[:, None] == jnp.arange(p)[None]) & (jnp.abs(probes) < grain[None])
+        short = (rows[:, None] == jnp.arange(len(centre))[None]) & (jnp.abs(probes) < grain[None])
         probes = jnp.where(short, jnp.copysign(grain[None], probes), probes)
-    points = jax.vmap(lambda offset: units.admitted(objective, params, centre + offset))(design.offsets(probes))
-    probing = Probing(width, shape, signs, jnp.where(cursor + design.pairs < p, cursor + design.pairs, 0))
-    origin = jnp.where(state.model.known, state.origin, centre)
+    offsets = lineup.offsets(probes, probing.wide)
+    points = jax.vmap(lambda offset: units.admitted(objective, params, centre + offset))(offsets)
+    origin = jnp.where(known, state.origin, centre)
     return state._replace(origin=origin, unit=unit, widest=widest, probing=probing), centre, points
 
 
 def _learn(
-    state: GaussNewtonState, centre: Array, points: Array, residuals: Array, observations: Observations, design: Design
+    state: GaussNewtonState, centre: Array, points: Array, residuals: Array, observations: Observations, lineup: Lineup
 ) -> GaussNewtonState:
     """Move to the centre and learn from its batch, unless it is worse."""
     old, step = state.model, (centre - state.origin) / state.unit
     largest = jnp.max(jnp.abs(residuals), axis=1)
-    typical = jnp.nan_to_num(jnp.nanmedian(jnp.where(largest > 0, largest, jnp.nan)), nan=1)
-    size = jnp.where(old.known, state.size, typical)
-    batch = Batch.of(design, (points - centre[None]) / state.unit[None], residuals / size)
+    typical = jnp.min(jnp.where(largest > 0, largest, jnp.inf))
+    size = jnp.where(old.known, state.size, jnp.where(jnp.isfinite(typical), typical, 1))
+    batch = lineup.split((points - centre[None]) / state.unit[None], residuals / size, state.probing.wide)
 
-    limits, data = jnp.finfo(centre.dtype), jnp.nan_to_num(jnp.asarray(observations.data / observations.sigma))
-    magnitude = jnp.abs(data.astype(centre.dtype)) / size + jnp.abs(batch.centres.mean(batch.centres.y))
-    rounding = squares(limits.eps / 4 * magnitude) + limits.tiny**0.5
-    new = old.moved(step).add(batch, rounding, design.paired, state.count)
+    rounding = units.rounding(observations, batch.centres.mean(batch.centres.y), size)
+    new = old.moved(step).add(batch, rounding, lineup.paired)
     accepted, radius = trust.judge(old, step, batch.centres, state.radius)
-    sound = trees.all_finite(new) & new.known
-    accepted = (accepted | ~old.known) & sound
-
-    width = state.probing.width * jnp.where((batch.lost > 0.4) | (~sound & (batch.centres.good > 0)), 0.3, 1)
+    finite = trees.all_finite((new.roughness, new.triangle, new.aim, new.slope.variance))
+    accepted = (accepted | ~old.known) & finite & new.known
+    # The probes reach too far if the centre can be measured and they cannot.
+    lost = (batch.centres.total > 0) & ((batch.differences.total == 0) | ~finite)
     return state._replace(
         origin=jnp.where(accepted, centre, state.origin),
         size=size,
         model=trees.select(accepted, new, old),
-        probing=state.probing._replace(width=width),
+        probing=state.probing._replace(width=state.probing.width * jnp.where(lost, 1 / 3, 1)),
         radius=jnp.where(old.known, radius, state.radius),
         rejections=jnp.where(accepted, 0, state.rejections + 1),
-        first=jnp.where(old.known, state.first, jnp.stack(_misfit(new))),
+        first=jnp.where(old.known, state.first, jnp.stack(new.misfit())),
     )
-
-
-def _misfit(model: Model) -> tuple[Array, Array]:
-    """That of the simulator's mean at the centre, and its standard error."""
-    total, variance = squares(model.residuals), model.variance
-    return total - variance, jnp.sqrt(variance / min(model.slope.jacobian.shape)) * jnp.sqrt(4 * total + 2 * variance)
 
 
 def _propose(
-    state: GaussNewtonState, params: Tree, objective: Objective, observations: Observations
+    state: GaussNewtonState, params: Tree, objective: Objective, lineup: Lineup, seed: Seed
 ) -> tuple[GaussNewtonState, Array]:
     """Choose the next centre and its probes, and where the parameters go meanwhile."""
-    factor = jnp.where(state.model.known, units.balance(state.model, state.widest / state.unit), 1)
-    model, unit, observed = state.model.in_units(factor), state.unit * factor, _observed(observations)
+    known, observations, width = state.model.known, objective.require_residuals(), state.probing.width
+    factor = jnp.where(known, units.balance(state.model, state.widest / state.unit), 1)
+    model, unit, settled = state.model.in_units(factor), state.unit * factor, state.rejections == 0
     step = trust.best_step(model, state.radius, units.room_at(objective, params, state.origin, unit))
-    step = trees.finite_or_zero(step)
-    wanted, shape, unknown = trust.probing(model, observed)
-    before = state.probing.width
-    width = jnp.minimum(jnp.clip(wanted, _NARROW * before, 1.5 * before), _WIDEST)
-    width = jnp.maximum(jnp.where(state.rejections > 0, jnp.minimum(before, width), width), jnp.finfo(unit.dtype).eps)
+    step, advice = trees.finite_or_zero(step), ProbeAdvice.of(model, width, observations.observed)
+    probing = advice.applied(state.probing, lineup, settled, seed)
+    unswept = (state.count + 1) * lineup.pairs < len(step)
+    probing = probing._replace(wide=jnp.where(unswept | ~known, lineup.pairs, probing.wide))
 
-    # After two misses in a row the slope itself is in doubt, and is measured again.
-    again = (state.rejections > 0) & (state.rejections % 2 == 0)
+    # After three misses in a row the slope itself is in doubt, and is measured again.
+    again = advice.too_wide | (~settled & (state.rejections % 3 == 0))
     trial = state.origin + jnp.where(again, 0, step * unit)
-    target = jnp.where((trust.length(step) <= before) & (state.rejections == 0), trial, state.origin)
+    target = jnp.where((trust.length(step) <= width) & settled, trial, state.origin)
 
-    level, error = _misfit(model)
-    typical = jnp.maximum(level, 0) / observed
-    noise = ratio(model.felt_noise.value, model.level.weight)
-    left = model.fall(step) + noise + unknown * typical
-    free = (trust.length(step) < 0.9 * state.radius) & (wanted > before / 2)
-    converged = free & (left < _TOLERANCE**2 * typical) & model.known
+    level, error = model.misfit()
+    typical = jnp.maximum(level, 0) / observations.observed
+    left = jnp.abs(model.fall(step)) + model.roughness.felt_noise * model.uncertainty + advice.doubt * typical
+    exact = squares(model.residuals) + left < 256 * units.rounding(observations, model.residuals, state.size)
+    free = known & (trust.length(step) < 0.9 * state.radius) & (advice.width > width / 2)
     objective.report(
-        step_size=jnp.where(model.known, jnp.linalg.norm(step * unit), jnp.inf),
-        level=jnp.where(model.known, level * state.size**2, jnp.nan),
+        converged=free & ((left < _TOLERANCE**2 * typical) | (exact & (advice.doubt < _TOLERANCE))),
+        step_size=jnp.where(known, jnp.linalg.norm(step * unit), jnp.inf),
+        level=jnp.where(known, level * state.size**2, jnp.nan),
         gain=((state.first[0] - level) * state.size**2, jnp.hypot(state.first[1], error) * state.size**2),
     )
-    objective.ledger.reports["converged"] = converged
-    probing = state.probing._replace(width=width, shape=shape)
     return state._replace(model=model, unit=unit, probing=probing, lead=trial - target), target

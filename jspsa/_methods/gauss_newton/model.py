@@ -1,144 +1,175 @@
 """All that the method knows of the simulator near one point: a linear model, its noise, and its curvature."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.gauss_newton.batch import Batch
-from jspsa._methods.gauss_newton.regression import SKETCH_ROWS, Level, Slope
+from jspsa._methods.gauss_newton.batch import Readings, Sampled
+from jspsa._methods.gauss_newton.regression import SCATTER_ROWS, Level, Scatter, Slope, refitted
 
-_NOISE_MEMORY = 0.85
-_CURVATURE_DRIFT = 0.25
-_FALL = 1e4  # how far above its latest samples a running variance may stay
-
-
-class Noise(NamedTuple):
-    """A running variance. It follows a collapse at once, since rounding and truncation collapse with the probes."""
-
-    value: Array
-    samples: Array
-    latest: Array
-
-    def add(self, sample: Array, samples: Array, floor: Array) -> "Noise":
-        total = _NOISE_MEMORY * self.samples + samples
-        value = self.value + ratio(samples, total) * (sample - self.value)
-        latest = jnp.where(samples > 0, sample, self.latest)
-        return Noise(jnp.maximum(jnp.minimum(value, _FALL * (latest + self.latest)), floor), total, latest)
+_CURVATURE_MEMORY = 0.6
+_LEAST_CURVATURE = 0.01  # of the squared slope, since narrow probes miss a kink nearby
 
 
-class Curvature(NamedTuple):
-    """The squared error of a linear model at distance 1, and the standard error of that figure."""
+class Roughness(NamedTuple):
+    """Sums of squares over the outputs.
 
-    value: Array
-    error: Array
+    Attributes:
+        noise: The variance of one measurement.
+        felt_noise: The part of it that a change of the parameters could imitate.
+        slope_noise: The part that a pair's difference shows, which a shared key makes less.
+        curvature: The error of a linear model at distance 1. Noise may make it negative.
+        curvature_weight: How many pairs that rests on.
+        truncation: What the third derivative added to the latest differences.
+    """
 
-    @property
-    def upper(self) -> Array:
-        """What it may well be. Curvature that the noise hides is taken to be there, so probes widen gradually."""
-        return jnp.maximum(self.value, 0) + self.error
-
-    def add(self, sample: Array, noise: Array, freedom: int) -> "Curvature":
-        """Take in a squared length of which `noise` is expected to be noise."""
-        error = (noise + jnp.maximum(jnp.maximum(self.value, 0), sample - 4 * noise)) * (2 / freedom) ** 0.5
-        prior = jnp.hypot(self.error, _CURVATURE_DRIFT * self.upper)
-        share = jnp.where(prior > 0, 1 / (1 + ratio(error, prior) ** 2), 1)
-        new = Curvature(self.value + share * (sample - noise - self.value), error * share**0.5)
-        return Curvature(*(jnp.where(jnp.isfinite(sample + noise), *pair) for pair in zip(new, self, strict=True)))
+    noise: Array
+    felt_noise: Array
+    slope_noise: Array
+    curvature: Array
+    curvature_weight: Array
+    truncation: Array
 
 
-class Model(NamedTuple):
+class LinearModel(NamedTuple):
     """Residuals and lengths are as in `regression`.
 
     Attributes:
-        noise: That of one measurement.
-        felt_noise: The part of it that a change of the parameters could imitate.
-        slope_noise: That which a pair's difference shows, which a shared key makes less.
+        centres: The level from measurements at the centre.
+        means: That from the pairs of probes, which curvature biases.
+        share: How much of the level is taken from `means`.
         triangle: With it and `aim`, |aim + triangle @ step|² is the part of the misfit that a step can change.
     """
 
     slope: Slope
-    level: Level
-    noise: Noise
-    felt_noise: Noise
-    slope_noise: Noise
-    curvature: Curvature
+    centres: Level
+    means: Level
+    share: Array
+    scatter: Scatter
+    roughness: Roughness
     triangle: Array
     aim: Array
 
     @classmethod
-    def empty(cls, p: int, outputs: int, dtype: jnp.dtype) -> "Model":
+    def empty(cls, p: int, outputs: int, dtype: Any) -> "LinearModel":
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, dtype)
 
-        slope = Slope(zeros(p, outputs), zeros(p, p), zeros(p), zeros())
-        level = Level(zeros(outputs), zeros(p), zeros(), zeros(), zeros(SKETCH_ROWS, outputs))
-        noises = (Noise(zeros(), zeros(), zeros()) for _ in range(3))
-        return cls(slope, level, *noises, Curvature(zeros(), zeros()), zeros(p, p), zeros(p))  # type: ignore[call-arg, arg-type]
+        def level() -> Level:
+            return Level(zeros(outputs), zeros(p), zeros(), zeros())
+
+        slope = Slope(zeros(p, outputs), zeros(p, p), zeros(p, p), zeros(), zeros(p), zeros())
+        scatter = Scatter(zeros(SCATTER_ROWS, outputs), zeros(SCATTER_ROWS), jnp.zeros((), jnp.int32))
+        roughness = Roughness._make(zeros() for _ in Roughness._fields)
+        return cls(slope, level(), level(), zeros(), scatter, roughness, zeros(p, p), zeros(p))
 
     @property
     def known(self) -> Array:
-        return self.level.weight > 0
+        return (self.slope.weight > 0) & jnp.any(self.scatter.weights > 0)
 
     @property
     def residuals(self) -> Array:
-        return self.level.at_centre(self.slope.jacobian)
+        """Those of the simulator's mean at the centre."""
+        jacobian = self.slope.jacobian
+        return (1 - self.share) * self.centres.at_centre(jacobian) + self.share * self.means.at_centre(jacobian)
 
     @property
-    def variance(self) -> Array:
-        """That of `residuals`."""
-        return ratio(self.noise.value, self.level.weight)
+    def uncertainty(self) -> Array:
+        """The variance of `residuals`, over that of one measurement."""
+        return ratio(1 - self.share, self.centres.weight)
+
+    def misfit(self) -> tuple[Array, Array]:
+        """That of the simulator's mean at the centre, and its standard error."""
+        total, variance = squares(self.residuals), self.roughness.noise * self.uncertainty
+        return total - variance, self.error_of(total, variance)
+
+    def error_of(self, total: Array, variance: Array) -> Array:
+        """That of a sum of squares. The parameters move it along few directions, where all of the noise may lie."""
+        return jnp.sqrt(variance / min(self.slope.jacobian.shape)) * jnp.sqrt(4 * total + 2 * variance)
 
     def fall(self, step: Array) -> Array:
         """How much of the misfit a step should remove."""
         change = self.triangle @ step
         return -change @ (2 * self.aim + change)
 
-    def moved(self, step: Array) -> "Model":
-        slope = self.slope._replace(centroid=self.slope.centroid - step)
-        return self._replace(slope=slope, level=self.level._replace(centroid=self.level.centroid - step))
+    def moved(self, step: Array) -> "LinearModel":
+        parts: dict[str, Any] = {"slope": self.slope, "centres": self.centres, "means": self.means}
+        return self._replace(**{name: part._replace(centroid=part.centroid - step) for name, part in parts.items()})
 
-    def in_units(self, factor: Array) -> "Model":
+    def in_units(self, factor: Array) -> "LinearModel":
         """The same model, for units that are `factor` times as long."""
-        jacobian, information, centroid, spread = self.slope
-        slope = Slope(jacobian * factor[:, None], information / jnp.outer(factor, factor), centroid / factor, spread)
-        level = self.level._replace(centroid=self.level.centroid / factor)
-        return self._replace(slope=slope, level=level, triangle=self.triangle * factor[None])
+        centres, means = (level._replace(centroid=level.centroid / factor) for level in (self.centres, self.means))
+        slope, triangle = self.slope.in_units(factor), self.triangle * factor[None]
+        return self._replace(slope=slope, centres=centres, means=means, triangle=triangle)
 
-    def add(self, batch: Batch, rounding: Array, paired: bool, count: Array) -> "Model":
+    def add(self, batch: Readings, rounding: Array, paired: bool) -> "LinearModel":
         """Learn from a batch at the centre. No noise is taken to be less than `rounding`."""
-        centres, means, differences = batch[:3]
-        p, outputs = self.slope.jacobian.shape
-        stale = jnp.maximum(self.slope_noise.value, rounding)
-        aged = self.slope.aged(differences, stale, self.curvature.upper / jnp.maximum(self.felt_noise.value, rounding))
-        slope = aged.add(differences)
-        basis, _ = factors(slope.jacobian)
+        old, local = self.roughness, refitted(self.slope.jacobian, batch.differences)
+        # Probes that were far too wide have spoilt the centres too, through the jitter.
+        sound = jnp.minimum(ratio(10 * old.noise, old.truncation, 1), 1)
+        kept = self.centres.kept(ratio(jnp.maximum(old.curvature, 0), old.felt_noise))
+        scatter = self.scatter.add(batch.centres, local, sound * kept**0.25)  # noise changes less than the level
+        noise = jnp.maximum(jnp.sum(scatter.root**2), rounding)
+        slope_noise = jnp.clip(self._paired_noise(batch.differences, noise), rounding, noise) if paired else noise
 
-        left, freedom = centres.left_by(slope.jacobian), jnp.maximum(centres.good - 1, 0)
-        scatter = jnp.minimum(centres.scatter(left), centres.scatter(centres.y))  # a wild slope explains nothing
-        noise = self.noise.add(scatter, freedom, rounding)
-        felt_noise = self.felt_noise.add(jnp.minimum(centres.scatter(left @ basis), scatter), freedom, rounding)
-        slope_noise = noise
-        if paired:
-            missed, expected = self.slope.miss(differences)
-            sample = jnp.where(self.known, jnp.minimum(ratio(missed, expected), noise.value), noise.value)
-            slope_noise = self.slope_noise.add(sample, jnp.where(self.known, differences.good, 0.1), rounding)
+        sample, pairs = _curvature(batch, local, slope_noise, paired)
+        weight = _CURVATURE_MEMORY * old.curvature_weight + pairs
+        curvature = old.curvature + ratio(pairs, weight) * (sample - old.curvature)
+        drift = jnp.maximum(curvature, _LEAST_CURVATURE * jnp.sum(self.slope.jacobian**2))
+        steepness = ratio(batch.differences.mean(squares(batch.differences.y)), batch.differences.mean(batch.reach))
+        errors = truncation(sample, batch.reach, steepness * batch.reach + noise / 2)
+        slope = self.slope.add(batch.differences, slope_noise + errors, drift)
 
-        bulge = (means.mean(means.left_by(slope.jacobian)) - centres.mean(left)) @ basis
-        chance = felt_noise.value * (1 / jnp.sum(means.weight) + 1 / centres.good)
-        reach = means.mean(batch.reach)
-        curvature = self.curvature.add(squares(bulge / reach), chance / reach / reach, min(p, outputs))
+        basis, triangle = _factors(slope.jacobian)
+        felt = jnp.maximum(jnp.sum((scatter.root @ basis) ** 2), rounding)
+        centres, means = (
+            level.add(rows, sound * level.kept(drift / felt))
+            for level, rows in ((self.centres, batch.centres), (self.means, batch.means))
+        )
+        gap = (means.at_centre(slope.jacobian) - centres.at_centre(slope.jacobian)) @ basis
+        share = _share_of_means(centres.weight, means.weight, squares(gap) / felt)
+        least = jnp.min(jnp.where(batch.means.weight > 0, errors, jnp.max(errors)))  # whole numbers need wider pairs
+        roughness = Roughness(noise, felt, slope_noise, curvature, weight, least)
+        new = LinearModel(slope, centres, means, share, scatter, roughness, triangle, self.aim)
+        return new._replace(aim=new.residuals @ basis)
 
-        bend = curvature.upper / felt_noise.value
-        level, secant = self.level.add(batch, slope.jacobian, basis, felt_noise.value, bend, count)
-        slope = slope.add(secant._replace(weight=secant.weight * slope_noise.value / noise.value))
-        basis, triangle = factors(slope.jacobian)
-        aim = level.at_centre(slope.jacobian) @ basis
-        return Model(slope, level, noise, felt_noise, slope_noise, curvature, triangle, aim)
+    def _paired_noise(self, rows: Sampled, noise: Array) -> Array:
+        """The noise that a shared key leaves in differences, from how far the slope misses them."""
+        before, slope = self.roughness.slope_noise, self.slope
+        missed = rows.mean(2 * squares(rows.less(slope.jacobian)))
+        expected = before + rows.mean(2 * jnp.sum(rows.x @ slope.variance * rows.x, axis=1))
+        sample = jnp.where(rows.total > 0, before * ratio(missed, expected), before)
+        return jnp.where(self.known, (before + sample) / 2, noise)
 
 
-def factors(jacobian: Array) -> tuple[Array, Array]:
+def truncation(curvature: Array, reach: Array, change: Array) -> Array:
+    """The squared error of a central difference, if each term of the Taylor series is the same share of the last.
+
+    `change` is the square of the first term.
+    """
+    second = jnp.maximum(curvature, 0) * reach**2
+    return second * ratio(second, change)
+
+
+def _curvature(batch: Readings, jacobian: Array, noise: Array, paired: bool) -> tuple[Array, Array]:
+    """From how far the pairs' means lie off the centre. Also how many pairs there were."""
+    centres, means = batch.centres, batch.means
+    used = jnp.sign(means.weight)
+    if paired:  # only the first of each share a key
+        centres, used = Sampled(*(part[:1] for part in centres)), used.at[1:].set(0) * centres.weight[0]
+    gaps = squares(means.less(jacobian) - centres.mean(centres.less(jacobian))[None])
+    chance = noise * (1 / 2 + ratio(1, centres.total))
+    return ratio(used @ (gaps - chance), used @ batch.reach**2), jnp.sum(used)
+
+
+def _share_of_means(centres: Array, means: Array, gap: Array) -> Array:
+    """James and Stein's rule, from the levels' weights: all that the means are worth while noise explains the `gap`."""
+    return ratio(means, jnp.maximum(centres + means, gap * centres * means))
+
+
+def _factors(jacobian: Array) -> tuple[Array, Array]:
     """Its QR factors, with a square R even for fewer outputs than parameters. JᵀJ would lose half the digits."""
     basis, triangle = jnp.linalg.qr(jacobian.T)
     missing = len(jacobian) - len(triangle)

@@ -1,7 +1,7 @@
-"""The residuals as a linear function of the parameters, from measurements that are forgotten as they go stale.
+"""Running estimates of the residuals' slope, level and noise, which forget measurements as they go stale.
 
 Lengths are in each parameter's unit, from the latest centre. A squared distance is a mean over the parameters, and a
-variance is a sum over the outputs. `bend` is the squared error of a linear model at distance 1, over the noise.
+variance is a sum over the outputs. `curvature` is the squared error of a linear model at distance 1.
 """
 
 from typing import NamedTuple
@@ -10,130 +10,128 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
 from jspsa._core.types import Array
-from jspsa._core.vectors import ratio, squares
-from jspsa._methods.gauss_newton.batch import Batch, Rows
+from jspsa._core.vectors import ratio
+from jspsa._methods.gauss_newton.batch import Sampled
 
-SKETCH_ROWS = 64
-_SURPRISE = 4.0  # times the expected square, beyond which a miss is not put down to noise
-_SLOPE_DRIFT = 0.1
-_BIAS_COST = 1.0
+SCATTER_ROWS = 48
+_STALENESS = 0.15  # of the error from curvature; later measurements will lie off the final centre too
+
+
+def cholesky(information: Array) -> Array:
+    """Its factor, with a little added for the directions that no probe has taken."""
+    diagonal, eps = jnp.diag(information), jnp.finfo(information.dtype).eps
+    ridge = jnp.where(diagonal > 0, eps**0.5 * diagonal, eps)
+    return jnp.linalg.cholesky(information + jnp.diag(ridge), symmetrize_input=False)
+
+
+def refitted(jacobian: Array, rows: Sampled) -> Array:
+    """The slope that `rows` alone give. Directions that they do not take keep theirs."""
+    weighted = rows.x.T * rows.weight[None]
+    return jacobian + cho_solve((cholesky(weighted @ rows.x), True), weighted) @ rows.less(jacobian)
 
 
 class Slope(NamedTuple):
-    """The Jacobian, a row for each parameter, and the sum of the outer products of the probes behind it.
+    """The Jacobian, with a row for each parameter, by recursive least squares.
 
-    `centroid` and `spread` say where those probes were made.
+    Attributes:
+        variance: The covariance of its rows, staleness included. `information` is the inverse.
+        noise_share: How much of `variance` is noise.
+        centroid: Where the probes behind it were made.
+        weight: How many they were.
     """
 
     jacobian: Array
     information: Array
+    variance: Array
+    noise_share: Array
     centroid: Array
-    spread: Array
+    weight: Array
 
-    def root(self) -> Array:
-        """The Cholesky factor of the information, which is given a little in directions that no probe has taken."""
-        diagonal = jnp.diag(self.information)
-        ridge = jnp.where(diagonal > 0, jnp.finfo(diagonal.dtype).eps ** 0.5 * diagonal, jnp.finfo(diagonal.dtype).eps)
-        return jnp.linalg.cholesky(self.information + jnp.diag(ridge), symmetrize_input=False)
-
-    def variance(self) -> Array:
-        """The covariance of the Jacobian's rows, over the noise."""
-        return cho_solve((self.root(), True), jnp.eye(len(self.centroid), dtype=self.centroid.dtype))
-
-    def miss(self, rows: Rows) -> tuple[Array, Array]:
-        """The squared error of the prediction of `rows`, and how many times the noise that should be."""
-        uncertainty = jnp.sum(rows.x @ self.variance() * rows.x, axis=1)
-        return rows.weight @ squares(rows.left_by(self.jacobian)), rows.good + rows.weight @ uncertainty
-
-    def aged(self, rows: Rows, noise: Array, bend: Array) -> "Slope":
-        """Forget by how far the centre has moved, or if that says more, by how badly `rows` were predicted."""
-        p = len(self.centroid)
-        distance = self.spread + jnp.mean(self.centroid**2)
-        missed, expected = self.miss(rows)
-        drift = jnp.maximum(
-            _SLOPE_DRIFT * bend * distance / p,
-            ratio(missed / noise - _SURPRISE * expected, rows.weight @ squares(rows.x)),
-        )
-        held, new = jnp.trace(self.information), rows.weight @ squares(rows.x)
+    def add(self, rows: Sampled, noise: Array, curvature: Array) -> "Slope":
+        """Take in half differences, each with its own `noise`, and forget by how far the centre has moved."""
+        p, weighted = len(self.centroid), rows.x.T * (rows.weight / noise)[None]
+        fresh = weighted @ rows.x
+        held, new = jnp.trace(self.information), jnp.trace(fresh)
+        drift = _STALENESS * curvature * jnp.mean(self.centroid**2) / p
         kept = jnp.where(new > 0, 1 / (1 + drift * held / p), 1)
-        share = ratio(new, new + kept * held)
-        spread = (1 - share) * (self.spread + share * jnp.mean(self.centroid**2))
-        return Slope(self.jacobian, kept * self.information, (1 - share) * self.centroid, spread)
+        information, old = kept * self.information + fresh, ratio(kept * held, kept * held + new)
+        variance = cho_solve((cholesky(information), True), jnp.eye(p, dtype=fresh.dtype))
+        return Slope(
+            jacobian=self.jacobian + variance @ weighted @ rows.less(self.jacobian),
+            information=information,
+            variance=variance,
+            noise_share=1 - old + old * kept * self.noise_share,
+            centroid=old * self.centroid,
+            weight=kept * self.weight + rows.total,
+        )
 
-    def add(self, rows: Rows) -> "Slope":
-        """Recursive least squares. Directions that `rows` do not take keep their slopes."""
-        weighted = rows.x.T * rows.weight[None]
-        grown = self._replace(information=self.information + weighted @ rows.x)
-        gain = cho_solve((grown.root(), True), weighted)
-        return grown._replace(jacobian=self.jacobian + gain @ rows.left_by(self.jacobian))
+    def in_units(self, factor: Array) -> "Slope":
+        both = jnp.outer(factor, factor)
+        return self._replace(
+            jacobian=self.jacobian * factor[:, None],
+            information=self.information / both,
+            variance=self.variance * both,
+            centroid=self.centroid / factor,
+        )
 
 
 class Level(NamedTuple):
     """A weighted mean of residuals. It is that of the simulator's mean, which is why quiet parameters do not attract.
 
     Attributes:
-        centroid: The mean of their points.
-        spread: The mean squared distance from there.
+        centroid: The mean of the centres at which they were measured.
+        spread: The mean squared distance of those from it.
         weight: How many measurements it is worth.
-        sketch: Rows whose outer products add up to the covariance of `mean`, however the outputs are correlated.
     """
 
     mean: Array
     centroid: Array
     spread: Array
     weight: Array
-    sketch: Array
+
+    @property
+    def distance(self) -> Array:
+        return self.spread + jnp.mean(self.centroid**2)
 
     def at_centre(self, jacobian: Array) -> Array:
         return self.mean - self.centroid @ jacobian
 
-    def add(
-        self, batch: Batch, jacobian: Array, basis: Array, noise: Array, bend: Array, count: Array
-    ) -> tuple["Level", Rows]:
-        """Mix the old mean and the batch for the least error at the centre. Also return the secant between them.
+    def kept(self, bend: Array) -> Array:
+        """The share of `weight` that survives being carried to the centre. `bend` is the curvature over the noise."""
+        return 1 / (1 + self.weight * _STALENESS * bend * self.distance**2)
 
-        Only what lies along `basis` moves the answer, and `noise` is that part.
-        """
-        new = Rows(*map(jnp.concatenate, zip(batch.centres, batch.means, strict=True)))
-        reach = jnp.concatenate([jnp.mean(batch.centres.x**2, axis=1), batch.reach])
-        distance = self.spread + jnp.mean(self.centroid**2)
-
-        # A surprise counts only as far as the centre has really moved, or outliers would keep wiping the memory.
-        centres = batch.centres
-        surprise = (centres.mean(centres.left_by(jacobian)) - self.at_centre(jacobian)) @ basis
-        variance = ratio(1, self.weight)
-        drift = jnp.minimum(
-            squares(surprise) / noise - _SURPRISE * (variance + ratio(1, centres.good)),
-            squares(self.centroid @ jacobian) / noise - _SURPRISE**2 * variance,
+    def add(self, rows: Sampled, kept: Array) -> "Level":
+        old, x = ratio(kept * self.weight, kept * self.weight + rows.total), rows.mean(rows.x)
+        centroid = old * self.centroid + (1 - old) * x
+        return Level(
+            mean=old * self.mean + (1 - old) * rows.mean(rows.y),
+            centroid=centroid,
+            spread=jnp.maximum(old * self.distance + (1 - old) * jnp.mean(x**2) - jnp.mean(centroid**2), 0),
+            weight=ratio(1, ratio(old**2, self.weight) + ratio((1 - old) ** 2, rows.total)),
         )
-        trusted = self.weight / (1 + self.weight * jnp.maximum(drift, 0))
-        shares = _shares(jnp.append(new.weight, trusted), jnp.append(reach, distance), _BIAS_COST * bend)
-        shares, old = shares[:-1], shares[-1]
 
-        mean, centroid = shares @ new.y + old * self.mean, shares @ new.x + old * self.centroid
-        spread = jnp.maximum(shares @ reach + old * distance - jnp.mean(centroid**2), 0)
-        weight = ratio(1, jnp.sum(ratio(shares**2, new.weight)) + old**2 * variance)
-        errors = new.left_by(jacobian) - (mean - centroid @ jacobian)[None]
-        errors *= (shares * ratio(1, 1 - shares) ** 0.5)[:, None]  # each has drawn the mean towards itself
-        slots = (count % SKETCH_ROWS * len(shares) + jnp.arange(len(shares))) % SKETCH_ROWS
-        sketch = (old * self.sketch).at[slots].add(errors)
 
-        fresh = new._replace(weight=shares)
-        worth = ratio(
-            1, jnp.sum(ratio(ratio(shares, 1 - old) ** 2, new.weight)) + ratio(1, trusted) + bend * distance**2
+class Scatter(NamedTuple):
+    """The latest deviations of single measurements, which show the noise however the outputs are correlated."""
+
+    deviations: Array
+    weights: Array
+    cursor: Array
+
+    @property
+    def root(self) -> Array:
+        """Rows whose outer products add up to the covariance of one measurement."""
+        return self.deviations * jnp.sqrt(ratio(self.weights, jnp.sum(self.weights)))[:, None]
+
+    def add(self, centres: Sampled, jacobian: Array, kept: Array) -> "Scatter":
+        n, left = centres.total, centres.less(jacobian)
+        deviations = (left - centres.mean(left)[None]) * jnp.sqrt(ratio(n, n - 1))
+        used = (centres.weight > 0) & (n > 1)
+        place = jnp.cumsum(used, dtype=jnp.int32)
+        slots = jnp.where(used & (place <= SCATTER_ROWS), (self.cursor + place) % SCATTER_ROWS, SCATTER_ROWS)
+        weights = self.weights * jnp.where(n > 1, kept, 1)
+        return Scatter(
+            self.deviations.at[slots].set(deviations, mode="drop"),
+            weights.at[slots].set(ratio(n - 1, n), mode="drop"),
+            (self.cursor + place[-1]) % SCATTER_ROWS,
         )
-        secant = Rows(
-            fresh.mean(new.x) - self.centroid, fresh.mean(new.y) - self.mean, worth * (trusted > 0) * (old < 1)
-        )
-        return Level(mean, centroid, spread, weight, sketch), Rows(*(part[None] for part in secant))
-
-
-def _shares(weights: Array, distances: Array, bend: Array) -> Array:
-    """The shares, none negative, that minimize sum(shares² / weights) + bend * sum(shares * distances)²."""
-    nearest = jnp.min(jnp.where(weights > 0, distances, jnp.inf))
-    beyond, kept = jnp.where(weights > 0, distances - nearest, 0), weights
-    for _ in range(3):
-        falloff = ratio(kept @ beyond, 1 / bend + kept @ beyond**2)
-        shares = kept * jnp.maximum(1 - falloff * beyond, 0)
-        kept = jnp.where(shares > 0, kept, 0)
-    return ratio(shares, jnp.sum(shares))

@@ -1,4 +1,4 @@
-"""How far the linear model is trusted, the best step within that, and how wide the next probes should be."""
+"""How far the linear model is trusted, and the best step within that."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,11 @@ from jax import lax
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.gauss_newton.batch import Rows
-from jspsa._methods.gauss_newton.model import Model
+from jspsa._methods.gauss_newton.batch import Sampled
+from jspsa._methods.gauss_newton.model import LinearModel
 
-_CURVATURE_COST = 0.5
-_WIDTH = 1.0
-_CAUTION = 1000.0
-_NOISE_GATE = 0.0
+FIRST_RADIUS = 0.2
+_USUAL_STEP = 0.1  # a direction in which noise alone would ask for more is damped
 _MOST_ROUNDS = 6
 
 
@@ -21,18 +19,16 @@ def length(step: Array) -> Array:
     return jnp.sqrt(jnp.mean(step**2, axis=-1))
 
 
-def judge(model: Model, step: Array, centres: Rows, radius: Array) -> tuple[Array, Array]:
+def judge(model: LinearModel, step: Array, centres: Sampled, radius: Array) -> tuple[Array, Array]:
     """Whether the misfit `step` away is no worse, as far as the noise lets one tell, and the next radius."""
-    here, there = model.residuals, centres.mean(centres.y)
-    variance = ratio(model.noise.value, centres.good)
-    fall = (here - there) @ (here + there) - model.variance + variance
-    both = variance + model.variance
-    # A change of the parameters moves the misfit along few directions, where all of the noise may lie.
-    error = jnp.sqrt(both / min(model.slope.jacobian.shape)) * jnp.sqrt(4 * squares(here) + 2 * both)
+    here, there = model.residuals, centres.mean(centres.less(model.slope.jacobian))
+    old, new = model.roughness.noise * model.uncertainty, ratio(model.roughness.noise, centres.total)
+    fall, error = (here - there) @ (here + there) - old + new, model.error_of(squares(here), old + new)
     promised, size = model.fall(step), length(step)
-    least = 3 * jnp.sqrt(ratio(model.felt_noise.value, jnp.sum(model.triangle**2)))  # shorter steps are lost in noise
-    accepted = (centres.good > 0) & ((fall >= -3 * error) | (size <= least))
-    shorter = jnp.clip(size * jnp.where(accepted, 0.5, 0.3), jnp.minimum(least, radius / 2), radius)
+    # Shorter steps are lost in the noise of one measurement.
+    least = 3 * jnp.sqrt(ratio(model.roughness.felt_noise, jnp.sum(model.triangle**2)))
+    accepted = (centres.total > 0) & ((fall >= -3 * error) | (size <= least))
+    shorter = jnp.clip(size * jnp.where(accepted, 0.5, 0.4), jnp.minimum(least, radius / 2), radius)
     radius = jnp.where(fall - error > promised / 2, jnp.maximum(radius, 2 * size), radius)
     return accepted, jnp.where((size > 0) & (~accepted | (fall + 2 * error < promised / 4)), shorter, radius)
 
@@ -45,18 +41,19 @@ class Room(NamedTuple):
     grain: Array | None
 
 
-def best_step(model: Model, radius: Array, room: Room) -> Array:
+def best_step(model: LinearModel, radius: Array, room: Room) -> Array:
     """Levenberg and Marquardt's step. A parameter that would leave its room is held, and the rest are solved again."""
     none = jnp.zeros_like(model.aim)
+    least = model.roughness.felt_noise * model.uncertainty / len(none) / _USUAL_STEP**2
     if room.down is None and room.grain is None:
-        return _damped(model, model.triangle, model.aim, radius)
+        return _damped(model.triangle, model.aim, radius, least)
     down, up = (none + jnp.inf if side is None else side for side in room[:2])
     grain = none if room.grain is None else room.grain
 
     def solve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         step, held, _, rounds = carry
         step = jnp.where(held, step, 0)
-        free = _damped(model, model.triangle * ~held[None], model.aim + model.triangle @ step, radius)
+        free = _damped(model.triangle * ~held[None], model.aim + model.triangle @ step, radius, least)
         step = jnp.where(held, step, free)
         allowed = jnp.clip(jnp.where(grain > 0, jnp.round(ratio(step, grain)) * grain, step), -down, up)
         cut = ~held & (allowed != step)
@@ -68,45 +65,16 @@ def best_step(model: Model, radius: Array, room: Room) -> Array:
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), solve, start)[0]
 
 
-def _damped(model: Model, triangle: Array, aim: Array, radius: Array) -> Array:
-    """The least damping that keeps within the radius, and beyond which curvature would cost more than is gained."""
+def _damped(triangle: Array, aim: Array, radius: Array, least: Array) -> Array:
+    """The step with the least damping, from `least` up, that keeps it within the radius."""
     left, values, right = jnp.linalg.svd(triangle)
-    p, eps = len(aim), jnp.finfo(aim.dtype).eps
-    blur = model.slope_noise.value * jnp.sum(right @ model.slope.variance() * right, axis=1)
+    eps = jnp.finfo(aim.dtype).eps
     pull = jnp.where(values > jnp.maximum(10 * eps, 1e-9) * values[0], aim @ left * values, 0)
-    pull *= jnp.clip(1 - _NOISE_GATE * ratio(blur, values**2), 0.0, 1)
 
-    cost = 2 * _CURVATURE_COST * model.curvature.upper / p
-    caution = _CAUTION * ratio(model.felt_noise.value, model.level.weight) / p
+    def raised(_: int, damping: Array) -> Array:
+        """Newton's step on 1 / length, which approaches the radius from outside (Moré, 1978)."""
+        step = ratio(pull, values**2 + damping)
+        unit = ratio(step, jnp.linalg.norm(step))
+        return damping + ratio(jnp.maximum(length(step) / radius - 1, 0), unit @ ratio(unit, values**2 + damping))
 
-    def step(damping: Array) -> Array:
-        return -ratio(pull, values**2 + damping)
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-        distance = jnp.mean(step(middle) ** 2)
-        enough = (distance <= radius**2) & (middle >= jnp.minimum(cost * distance, caution))
-        return jnp.where(enough, ends[0], middle), jnp.where(enough, middle, ends[1])
-
-    most = length(pull) / radius + caution
-    least = jnp.maximum((eps * values[0]) ** 2, jnp.finfo(aim.dtype).tiny)
-    return step(lax.fori_loop(0, 12, halve, (jnp.minimum(least, most), most))[1]) @ right
-
-
-def probing(model: Model, observed: Array) -> tuple[Array, Array, Array]:
-    """The width at which curvature costs the answer as much as noise in the slope does, and the shape of the probes.
-
-    They are wider along directions that change the residuals less. The third result counts the directions whose slope
-    is noise.
-    """
-    p = len(model.aim)
-    _, values, right = jnp.linalg.svd(model.triangle)
-    blur = model.slope_noise.value * jnp.sum(right @ model.slope.variance() * right, axis=1)
-    strength = ratio(values**2, jnp.mean(values**2))
-    unknown = jnp.sum(jnp.minimum(ratio(blur, values**2 + 1e-6 * jnp.mean(values**2), 1), 1))
-    reachable = squares(model.aim)
-    rest = ratio(jnp.maximum(squares(model.residuals) - reachable, 0), observed)
-    stake = rest + (reachable + ratio(model.felt_noise.value, model.level.weight)) / p
-    width = ratio(_WIDTH * unknown * stake, model.curvature.upper, jnp.inf) ** 0.25
-    variances = (strength + 0.01) ** -0.5
-    return width, right.T * jnp.sqrt(variances / jnp.mean(variances))[None] @ right, unknown
+    return -ratio(pull, values**2 + lax.fori_loop(0, 6, raised, least)) @ right

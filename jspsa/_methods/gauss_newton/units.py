@@ -1,16 +1,17 @@
-"""The parameters as one vector: their bounds, their whole numbers, and a typical change of each."""
+"""The parameters as one vector: their bounds, whole numbers and typical changes, and what rounding does to them."""
 
 import jax
 import jax.numpy as jnp
 
 from jspsa._core import trees
+from jspsa._core.misfit import Observations
 from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, room, spread, squares
-from jspsa._methods.gauss_newton.model import Model
+from jspsa._methods.gauss_newton.model import LinearModel
 from jspsa._methods.gauss_newton.trust import Room
 
-_IMBALANCE = 5.0
+_IMBALANCE = 2.0
 
 
 def admitted(objective: Objective, params: Tree, x: Array) -> Array:
@@ -39,6 +40,13 @@ def resolution(objective: Objective, params: Tree, x: Array) -> Array:
     return 8 * jnp.maximum(in_users, jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(x.dtype)
 
 
+def fitting_in(objective: Objective, params: Tree, x: Array, lengths: Array) -> Array:
+    """`lengths`, shortened near a bound, where a probe that is cut off would leave curvature in its difference."""
+    if objective.box is None:
+        return lengths
+    return jnp.clip(jnp.minimum(*room(objective.box, trees.unravel(x, params))), lengths / 4, lengths)
+
+
 def room_at(objective: Objective, params: Tree, x: Array, unit: Array) -> Room:
     sides = (None, None) if objective.box is None else room(objective.box, trees.unravel(x, params))
     parts = (*sides, grain(objective, params, x))
@@ -61,10 +69,17 @@ def widest(objective: Objective, params: Tree, x: Array, before: Array) -> Array
     return unit
 
 
-def balance(model: Model, most: Array) -> Array:
+def balance(model: LinearModel, most: Array) -> Array:
     """The factor for each unit, at most `most`, that keeps one parameter from drowning the others' probes."""
     effect = jnp.sqrt(squares(model.slope.jacobian))
     usual = jnp.maximum(
-        jnp.sort(effect * most)[(len(most) - 1) // 2], jnp.sqrt(squares(model.residuals) + model.noise.value)
+        jnp.sort(effect * most)[(len(most) - 1) // 2], jnp.sqrt(squares(model.residuals) + model.roughness.noise)
     )
     return jnp.minimum(most, jnp.clip(ratio(_IMBALANCE * usual, effect, jnp.inf), 0.1, 3))
+
+
+def rounding(observations: Observations, residuals: Array, size: Array) -> Array:
+    """The variance that rounding alone gives `residuals`, which are in units of `size`."""
+    data, limits = jnp.nan_to_num(jnp.asarray(observations.data / observations.sigma)), jnp.finfo(size.dtype)
+    magnitude = jnp.abs(data.astype(size.dtype)) / size + jnp.abs(residuals)
+    return squares(limits.eps / 4 * magnitude) + limits.tiny**0.5
