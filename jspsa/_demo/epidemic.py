@@ -25,7 +25,7 @@ def _calibrate(starts: int) -> dict[str, Result]:
     """`fit` sees every day's count. PSPO, as in its paper, sees one noisy number for each run."""
     flu = problems.epidemic()
     options: dict[str, Any] = {"key": 0, "replicates": starts, "max_evals": _BUDGET, "lower": 0.0, "scale": [2.0, 0.5]}
-    ways = {
+    ways: dict[str, Any] = {
         "fit": (misfit(flu.simulate, flu.in_bed), gauss_newton(_BUDGET)),
         "PSPO": (flu.loss, pspo(0.1, rounds=4, paired=True)),
     }

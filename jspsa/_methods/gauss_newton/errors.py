@@ -8,6 +8,7 @@ from jspsa._methods.gauss_newton.model import LinearModel
 from jspsa._methods.gauss_newton.regression import cholesky
 
 _SURE = 3.0  # standard deviations by which a slope must exceed its noise
+_STUDENT = 1.05  # about t / z for the few dozen deviations that show the noise
 _FAINTEST = 1e-7  # of the strongest slope; differences do not resolve less
 _LEAK = 3.0  # noise tilts a blind direction a little towards every parameter, which is not depending on it
 
@@ -24,7 +25,7 @@ def covariance(model: LinearModel, observed: Array, variance: Array | None) -> A
     """
     slope, (p, outputs) = model.slope, model.slope.jacobian.shape
     # The pairs' means count for less than their share here, since a bias as large as the noise passes unseen.
-    noise = model.scatter.root * jnp.sqrt(ratio(1 - model.share**2, model.centres.weight))
+    noise = model.scatter.root * _STUDENT * jnp.sqrt(ratio(1 - model.share**2, model.centres.weight))
     # In these directions the noise of the slope is 1 in each, and independent.
     root = cholesky(ratio(slope.information, slope.noise_share))
     whitened = jnp.pad(slope.jacobian.T @ root, ((0, max(p - outputs, 0)), (0, 0)))

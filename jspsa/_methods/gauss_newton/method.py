@@ -35,7 +35,7 @@ class GaussNewtonState(NamedTuple):
         unit: Each parameter's unit of length, which is at most `widest`.
         size: The residuals' unit, which keeps their squares in range.
         rejections: How many centres in a row were worse than `origin`.
-        first: The misfit at the start, and its standard error.
+        first: The misfit at the start, and its standard error. It is updated until the centre has `moved`.
     """
 
     count: Array  # type: ignore[assignment]
@@ -49,6 +49,7 @@ class GaussNewtonState(NamedTuple):
     radius: Array
     rejections: Array
     first: Array
+    moved: Array
 
     def covariance(self, observations: Observations) -> Array:
         """That of the flattened parameters, with inf on the diagonal where the data cannot tell."""
@@ -133,7 +134,7 @@ def _first_state(p: int, dtype: Any) -> GaussNewtonState:
     zeros, count = lambda *shape: jnp.zeros(shape, dtype), lambda: jnp.zeros((), jnp.int32)
     model, probing, radius = LinearModel.empty(p, 0, dtype), Probing.first(p, dtype), zeros() + trust.FIRST_RADIUS
     return GaussNewtonState(
-        count(), zeros(p), zeros(p), zeros(p), zeros(p), zeros(), model, probing, radius, count(), zeros(2)
+        count(), zeros(p), zeros(p), zeros(p), zeros(p), zeros(), model, probing, radius, count(), zeros(2), count() > 0
     )
 
 
@@ -181,6 +182,7 @@ def _learn(
     accepted, radius = trust.judge(old, step, batch.centres, state.radius)
     finite = trees.all_finite((new.roughness, new.triangle, new.aim, new.slope.variance))
     accepted = (accepted | ~old.known) & finite & new.known
+    moved = state.moved | (accepted & jnp.any(step != 0))
     # The probes reach too far if the centre can be measured and they cannot.
     lost = (batch.centres.total > 0) & ((batch.differences.total == 0) | ~finite)
     return state._replace(
@@ -190,7 +192,8 @@ def _learn(
         probing=state.probing._replace(width=state.probing.width * jnp.where(lost, 1 / 3, 1)),
         radius=jnp.where(old.known, radius, state.radius),
         rejections=jnp.where(accepted, 0, state.rejections + 1),
-        first=jnp.where(old.known, state.first, jnp.stack(new.misfit())),
+        first=jnp.where(accepted & ~moved, jnp.stack(new.misfit()), state.first),
+        moved=moved,
     )
 
 

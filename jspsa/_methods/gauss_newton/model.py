@@ -10,6 +10,7 @@ from jspsa._methods.gauss_newton.batch import Readings, Sampled
 from jspsa._methods.gauss_newton.regression import SCATTER_ROWS, Level, Scatter, Slope, refitted
 
 _CURVATURE_MEMORY = 0.6
+_WARINESS = 1.5  # of a gap between the two levels, which noise may have hidden in part
 _LEAST_CURVATURE = 0.01  # of the squared slope, since narrow probes miss a kink nearby
 
 
@@ -20,7 +21,7 @@ class Roughness(NamedTuple):
         noise: The variance of one measurement.
         felt_noise: The part of it that a change of the parameters could imitate.
         slope_noise: The part that a pair's difference shows, which a shared key makes less.
-        curvature: The error of a linear model at distance 1. Noise may make it negative.
+        curvature: The error of a linear model at distance 1.
         curvature_weight: How many pairs that rests on.
         truncation: What the third derivative added to the latest differences.
     """
@@ -109,14 +110,14 @@ class LinearModel(NamedTuple):
         old, local = self.roughness, refitted(self.slope.jacobian, batch.differences)
         # Probes that were far too wide have spoilt the centres too, through the jitter.
         sound = jnp.minimum(ratio(10 * old.noise, old.truncation, 1), 1)
-        kept = self.centres.kept(ratio(jnp.maximum(old.curvature, 0), old.felt_noise))
+        kept = self.centres.kept(ratio(old.curvature, old.felt_noise))
         scatter = self.scatter.add(batch.centres, local, sound * kept**0.25)  # noise changes less than the level
         noise = jnp.maximum(jnp.sum(scatter.root**2), rounding)
         slope_noise = jnp.clip(self._paired_noise(batch.differences, noise), rounding, noise) if paired else noise
 
         sample, pairs = _curvature(batch, local, slope_noise, paired)
         weight = _CURVATURE_MEMORY * old.curvature_weight + pairs
-        curvature = old.curvature + ratio(pairs, weight) * (sample - old.curvature)
+        curvature = jnp.maximum(old.curvature + ratio(pairs, weight) * (sample - old.curvature), 0)
         drift = jnp.maximum(curvature, _LEAST_CURVATURE * jnp.sum(self.slope.jacobian**2))
         steepness = ratio(batch.differences.mean(squares(batch.differences.y)), batch.differences.mean(batch.reach))
         errors = truncation(sample, batch.reach, steepness * batch.reach + noise / 2)
@@ -129,7 +130,7 @@ class LinearModel(NamedTuple):
             for level, rows in ((self.centres, batch.centres), (self.means, batch.means))
         )
         gap = (means.at_centre(slope.jacobian) - centres.at_centre(slope.jacobian)) @ basis
-        share = _share_of_means(centres.weight, means.weight, squares(gap) / felt)
+        share = _share_of_means(centres.weight, means.weight, _WARINESS * squares(gap) / felt)
         least = jnp.min(jnp.where(batch.means.weight > 0, errors, jnp.max(errors)))  # whole numbers need wider pairs
         roughness = Roughness(noise, felt, slope_noise, curvature, weight, least)
         new = LinearModel(slope, centres, means, share, scatter, roughness, triangle, self.aim)

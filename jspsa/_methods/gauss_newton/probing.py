@@ -12,7 +12,7 @@ from jspsa._core.vectors import ratio, squares
 from jspsa._methods.gauss_newton.batch import Lineup
 from jspsa._methods.gauss_newton.model import LinearModel, truncation
 
-_FIRST_WIDTH, _WIDEST = 0.12, 0.4
+_FIRST_WIDTH, _WIDEST = 1 / 8, 1 / 3
 _FINEST = 1e-6  # a relative error in the slope that is not worth narrower probes
 _MOST_DOUBT = 3.0  # in one direction, so that a blind one does not draw the whole budget
 

@@ -14,7 +14,7 @@ from jspsa._core.vectors import ratio
 from jspsa._methods.gauss_newton.batch import Sampled
 
 SCATTER_ROWS = 48
-_STALENESS = 0.15  # of the error from curvature; later measurements will lie off the final centre too
+_DRIFT = 0.15  # of what curvature allows, since a slope needs less precision than a level
 
 
 def cholesky(information: Array) -> Array:
@@ -52,7 +52,7 @@ class Slope(NamedTuple):
         p, weighted = len(self.centroid), rows.x.T * (rows.weight / noise)[None]
         fresh = weighted @ rows.x
         held, new = jnp.trace(self.information), jnp.trace(fresh)
-        drift = _STALENESS * curvature * jnp.mean(self.centroid**2) / p
+        drift = _DRIFT * curvature * jnp.mean(self.centroid**2) / p
         kept = jnp.where(new > 0, 1 / (1 + drift * held / p), 1)
         information, old = kept * self.information + fresh, ratio(kept * held, kept * held + new)
         variance = cho_solve((cholesky(information), True), jnp.eye(p, dtype=fresh.dtype))
@@ -98,7 +98,7 @@ class Level(NamedTuple):
 
     def kept(self, bend: Array) -> Array:
         """The share of `weight` that survives being carried to the centre. `bend` is the curvature over the noise."""
-        return 1 / (1 + self.weight * _STALENESS * bend * self.distance**2)
+        return 1 / (1 + self.weight * bend * self.distance**2)
 
     def add(self, rows: Sampled, kept: Array) -> "Level":
         old, x = ratio(kept * self.weight, kept * self.weight + rows.total), rows.mean(rows.x)

@@ -28,9 +28,11 @@ def judge(model: LinearModel, step: Array, centres: Sampled, radius: Array) -> t
     # Shorter steps are lost in the noise of one measurement.
     least = 3 * jnp.sqrt(ratio(model.roughness.felt_noise, jnp.sum(model.triangle**2)))
     accepted = (centres.total > 0) & ((fall >= -3 * error) | (size <= least))
-    shorter = jnp.clip(size * jnp.where(accepted, 0.5, 0.4), jnp.minimum(least, radius / 2), radius)
-    radius = jnp.where(fall - error > promised / 2, jnp.maximum(radius, 2 * size), radius)
-    return accepted, jnp.where((size > 0) & (~accepted | (fall + 2 * error < promised / 4)), shorter, radius)
+    poor = (size > 0) & (~accepted | (fall + 2 * error < promised / 4))
+    longer = jnp.where(fall - error > promised / 2, jnp.maximum(radius, 2 * size), radius)
+    radius = jnp.where(poor, jnp.minimum(size, radius) / 2, longer)
+    # A radius that chance had cut too far could never prove itself again.
+    return accepted, jnp.maximum(radius, jnp.where(accepted, jnp.minimum(least / 2, FIRST_RADIUS), 0))
 
 
 class Room(NamedTuple):

@@ -11,7 +11,7 @@ from jspsa._core.vectors import ratio, room, spread, squares
 from jspsa._methods.gauss_newton.model import LinearModel
 from jspsa._methods.gauss_newton.trust import Room
 
-_IMBALANCE = 2.0
+_IMBALANCE = 1.5
 
 
 def admitted(objective: Objective, params: Tree, x: Array) -> Array:
