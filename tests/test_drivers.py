@@ -178,6 +178,11 @@ def test_the_interval_covers_the_true_loss():
     assert (result.nfev == 14).all() and (result.nit == 5).all()
 
 
+def test_with_no_final_measurement_none_is_counted():
+    result = jspsa.minimize(jnp.square, 1.0, jspsa.spsa(0.1, 0.1), key=0, steps=3, final_evals=0, record="points")
+    assert (result.nfev, result.failures, len(result.points["value"])) == (6, 0, 6) and np.isnan(result.fun)
+
+
 def test_a_failed_last_measurement_is_still_success():
     result = jspsa.minimize(lambda x: jnp.where(x == 4, jnp.nan, x**2), 8.0, DESCENT, key=0, steps=1)
     assert result.success and np.isnan(result.fun) and result.failures == 1

@@ -25,9 +25,10 @@ def watch(job: TracedJob, x: Tree, seed: Seed, due: Array, told: Array | None) -
 def final_batch(job: TracedJob, x: Tree, seed: Seed, nit: Array, capacity: int, count: Array | None) -> Probes:
     """Room for `capacity` measurements for `fun`, of which `count` are made. For None the host makes them."""
     request = _request(job, x, seed.fold("final", nit), capacity)._replace(limit=count)
-    if count is None or capacity == 0:
+    if count is None:
         return Probes.of(request, jnp.zeros(request.shape))
-    return Probes.of(request, ledger.evaluate(request))._replace(wanted=jnp.arange(capacity) < count)
+    values = ledger.evaluate(request) if capacity else jnp.zeros(request.shape)
+    return Probes.of(request, values)._replace(wanted=jnp.arange(capacity) < count)
 
 
 def _request(job: TracedJob, x: Tree, seed: Seed, size: int) -> Request:
