@@ -32,6 +32,8 @@ bench: $(VENV)/.bench
 
 bench-all: bench
 	$(BIN)/python benchmarks/hand_written.py
+	$(BIN)/python benchmarks/networks.py
+	$(BIN)/python benchmarks/probe_worth.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/black_box.py
 	$(BIN)/python benchmarks/noisy_auto.py

@@ -124,12 +124,19 @@ METHODS = {
     "rdsa": lambda a, budget: jspsa.rdsa(a, 0.5, A=20),
     "global_spsa": lambda a, budget: jspsa.global_spsa(a, 0.5, 0.01, A=20),
     "spsa2": lambda a, budget: jspsa.spsa2(a, 0.5, A=20),
+    "gauss_newton": lambda a, budget: jspsa.gauss_newton(budget),
 }
+WITH_MATRICES = ("spsa2", "gauss_newton")
+
+
+def noisy_outputs(x, key):
+    return x + jax.random.normal(key)
 
 
 def with_method(name, p, replicates, budget, a):
     options = {"replicates": replicates, "max_evals": budget, "progress": False}
-    return lambda seed: jspsa.study(sphere, jnp.full(p, 2.0), METHODS[name](a, budget), key=seed, **options)
+    loss = jspsa.misfit(noisy_outputs, np.ones(p)) if name == "gauss_newton" else sphere
+    return lambda seed: jspsa.study(loss, jnp.full(p, 2.0), METHODS[name](a, budget), key=seed, **options)
 
 
 def methods():
@@ -139,14 +146,14 @@ def methods():
         hand = by_hand(sphere, p, replicates, steps, a)
         hand(0)
         for name, row in rows.items():
-            # It decomposes a matrix at every step, so at full size it would take many minutes.
-            size = (max(replicates // p**2, 8), steps) if name == "spsa2" else (replicates, 2 * steps)
+            # At full size, decomposing matrices would take many minutes.
+            size = (max(replicates // p**2, 2) if name in WITH_MATRICES else replicates, 2 * steps)
             run = with_method(name, p, *size, a)
             result = run(0)
             assert np.median(np.sum((result.x - 1) ** 2, axis=1)) < p, f"{name} did not descend"
-            times = interleaved([hand, lambda seed, run=run: run(seed).x])
+            times = interleaved([hand, lambda seed, run=run: run(seed).x], repeats=3)
             theirs, ours = times / [2 * replicates * steps, int(result.nfev.sum())] * 1e9
-            row += [f"{ours:,.0f}", f"{theirs / ours:.2g}"]
+            row += [f"{ours:,.0f}", f"{theirs / ours:.{1 if theirs > ours else 3}f}"]
     print(table(["Method", "p = 5 (ns)", "Ratio", "p = 100 (ns)", "Ratio"], rows.values()), end="\n\n", flush=True)
 
 
@@ -159,11 +166,11 @@ def cold_calls(name):
 
 
 def first_call():
-    names = ["by hand", *METHODS]
+    names = ["by hand", "spsa", "auto", *WITH_MATRICES]
     code = "import hand_written; hand_written.cold_calls({!r})"
     times = np.median([[np.float64(in_new_process(code.format(name)).split()) for name in names] for _ in range(3)], 0)
     rows = [
-        [name, f"{first:.1f}", f"{first / times[0, 0]:.1f}", f"{again:.2f}"]
+        [name if name == "by hand" else f"`{name}`", f"{first:.1f}", f"{first / times[0, 0]:.1f}", f"{again:.2f}"]
         for name, (first, again) in zip(names, times, strict=True)
     ]
     print(table(["Method", "First call (s)", "Times by hand", "With a new budget (s)"], rows))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import networks_models as models
 import optax
+from timing import machine, table
 
 import jspsa
 from jspsa.estimators import low_rank, simultaneous
@@ -60,10 +61,10 @@ def share_of_inference(network, batch, pairs, estimator, repeats):
 def speed(workloads):
     shares = []
     for name, workload in workloads.items():
-        shares.append([share_of_inference(*workload, low_rank, 11), share_of_inference(*workload, simultaneous, 1)])
+        shares.append([share_of_inference(*workload, low_rank, 9), share_of_inference(*workload, simultaneous, 1)])
         print("| {} | {} | {} | {:.0%} | {:.0%} |".format(name, *workload[1:], *shares[-1]), flush=True)
     means = map(statistics.geometric_mean, zip(*shares, strict=True))
-    print("| **geometric mean** | | | **{:.0%}** | **{:.0%}** |".format(*means))
+    print("| **Geometric mean of these five** | | | **{:.0%}** | **{:.0%}** |".format(*means))
 
 
 def memory(width=1024, depth=96):
@@ -82,8 +83,9 @@ def memory(width=1024, depth=96):
 
 
 if __name__ == "__main__":
-    print("| Network | Rows | Pairs | low_rank | simultaneous |")
+    print(machine("flax", "equinox"), end="\n\n")
+    print(table(["Network", "Rows", "Pairs", "`low_rank`", "`simultaneous`"], []))
     speed(PLAIN)
     speed(FRAMEWORKS)
-    print("| Estimator | Temporary memory over the parameters |")
+    print("", table(["Estimator", "Temporary memory over the parameters"], []), sep="\n")
     memory()

@@ -3,10 +3,8 @@
 import resource
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from hand_written import sphere, with_jspsa
 from timing import in_new_process, interleaved, machine, seconds, table
 
@@ -70,35 +68,8 @@ def million():
     print(in_new_process("import scaling; scaling.million_here()"), end="")
 
 
-def large_model():
-    """A perceptron of 96 layers of 1024 x 1024: 101 million parameters."""
-
-    def loss(layers):
-        hidden = jnp.ones((8, 1024))
-        for layer in layers:
-            hidden = hidden + jnp.tanh(hidden @ layer)
-        return jnp.mean(hidden**2)
-
-    for sequential in (False, True):
-        estimator = jspsa.estimators.simultaneous(sequential=sequential)
-        optimizer = optax.chain(jspsa.estimate_gradient(1e-4, estimator), optax.sgd(1e-9))
-
-        def step(params, state, optimizer=optimizer):
-            updates, state = optimizer.update(None, state, params, value_fn=loss, key=jax.random.key(0))
-            return optax.apply_updates(params, updates), state
-
-        params = [jnp.full((1024, 1024), 1e-5) for _ in range(96)]
-        state, before = optimizer.init(params), float(loss(params))
-        compiled = jax.jit(step, donate_argnums=0).lower(params, state).compile()
-        memory = compiled.memory_analysis().temp_size_in_bytes / (96 * 2**22)
-        params, state = jax.block_until_ready(compiled(params, state))
-        assert float(loss(params)) < before, "the step did not go downhill"
-        print(f"101 million parameters, {sequential=}: temporary memory {memory:.2f} times theirs, ", end="")
-        print(f"{seconds(compiled, params, state):.2f} s a step")
-
-
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    for name in sys.argv[1:] or ["compile_time", "tenfold", "pspo", "million", "large_model"]:
+    for name in sys.argv[1:] or ["compile_time", "tenfold", "pspo", "million"]:
         globals()[name]()
         sys.stdout.flush()
