@@ -9,7 +9,10 @@ import pytest
 from hypothesis import settings
 
 # The tests compile hundreds of small programs and run each briefly, so optimizing their machine code does not pay.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+# JAX 0.10 also still has XLA's older code generator, which takes a third of the time. test_optimized.py uses neither.
+if not os.environ.get("JSPSA_TEST_OPTIMIZED"):
+    quick = "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__[:2] == (0, 10) else ""
+    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {quick} {os.environ.get('XLA_FLAGS', '')}"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

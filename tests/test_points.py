@@ -8,8 +8,18 @@ import pytest
 import jspsa
 
 SPSA = jspsa.spsa(a=0.3, c=0.5, A=10)
-GATED = jspsa.pspo(c=1.0, tolerance=0.7, max_rounds=16)
 START = {"value": 2.0, "w": np.array([0.0, 3.0])}
+
+
+def gated_step(state, params, measure, key):
+    """Replicates differ in how often they make the second batch."""
+    points = jax.tree.map(lambda leaf: jnp.stack([leaf + 0.5, leaf - 0.5]), params)
+    plus, minus = measure(points)
+    measure(points, when=jax.random.bernoulli(key, jnp.float32(0.5)))
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, 0.05) * (minus - plus), params), state
+
+
+GATED = jspsa.extend.method(lambda params: (), gated_step)
 
 
 class Simulator:
@@ -55,11 +65,11 @@ def test_the_table_is_the_simulators_own_log_through_a_crash_and_a_larger_budget
 
 
 def test_a_compiled_study_records_what_a_black_box_is_asked(tmp_path):
-    options = {"key": 0, "replicates": 3, "record": "points", "max_evals": 250}
-    jspsa.study(loss, START, GATED, checkpoint=tmp_path / "run", **options | {"max_evals": 100})
+    options = {"key": 0, "replicates": 3, "record": "points", "max_evals": 40}
+    jspsa.study(loss, START, GATED, checkpoint=tmp_path / "run", **options | {"max_evals": 18})
     compiled = jspsa.study(loss, START, GATED, checkpoint=tmp_path / "run", **options)
     hosted = jspsa.study(jspsa.blackbox(jax.jit(loss)), jax.tree.map(np.float32, START), GATED, **options)
-    assert len(np.unique(compiled.nfev)) > 1
+    assert len(np.unique(compiled.nit)) > 1
     np.testing.assert_array_equal(np.sum(compiled.points["nit"] >= 0, axis=1), compiled.nfev)
     np.testing.assert_allclose(compiled[1].to_pandas(), hosted[1].to_pandas(), atol=0.02, rtol=1e-3)
     replicates = compiled.to_pandas()
