@@ -9,7 +9,7 @@ from jspsa._methods.gauss_newton.regression import cholesky
 
 _SURE = 3.0  # standard deviations by which a slope must exceed its noise
 _STUDENT = 1.05  # about t / z for the few dozen deviations that show the noise
-_FAINTEST = 1e-7  # of the strongest slope; differences do not resolve less
+_FAINTEST = 2e-6  # of the strongest slope; differences do not resolve less
 _LEAK = 3.0  # noise tilts a blind direction a little towards every parameter, which is not depending on it
 
 
@@ -32,9 +32,13 @@ def covariance(model: LinearModel, observed: Array, variance: Array | None) -> A
     left, values, right = jnp.linalg.svd(whitened, full_matrices=False)
     left, directions = left[:outputs], root @ right.T
 
+    # Each direction sees only the noise that the stronger ones have not taken up.
+    taken = ratio(squares((noise @ left).T), jnp.sum(noise**2))
+    blur = jnp.maximum(1 - jnp.cumsum(taken) + taken, 1 / 4)
+    independent = _independent_outputs(noise - noise @ left[:, :-1] @ left[:, :-1].T)
     # Noise alone in k directions gives singular values up to 1 + √(k / outputs).
     weaker = jnp.arange(p - 1, -1, -1, dtype=values.dtype)
-    limit = 1 + (_SURE / 2**0.5 + jnp.sqrt(weaker)) / jnp.sqrt(_independent_outputs(noise))
+    limit = jnp.sqrt(blur) * (1 + (_SURE / 2**0.5 + jnp.sqrt(weaker)) / jnp.sqrt(independent))
     limit = jnp.maximum(limit, _FAINTEST * values[0])
     told = values > limit
     felt = noise @ left * told[None]
@@ -44,7 +48,7 @@ def covariance(model: LinearModel, observed: Array, variance: Array | None) -> A
         simulated = model.roughness.noise * model.uncertainty * (1 - ratio(jnp.sum(felt**2), jnp.sum(noise**2)))
         variance = ratio(jnp.maximum(unexplained - simulated, 0), observed - jnp.sum(told), jnp.nan)
 
-    response = directions * jnp.where(told, ratio(values, values**2 - 1), 0)[None]
+    response = directions * jnp.where(told, ratio(values, values**2 - blur), 0)[None]
     carried = response @ felt.T
     matrix = variance * (response @ response.T) + carried @ carried.T
     blind = squares(directions * (~told / limit)[None]) > _LEAK * squares(response)

@@ -154,9 +154,7 @@ def _points(
     known, widest = state.model.known, units.widest(objective, params, centre, state.widest)
     unit = jnp.where(known, state.unit, widest)
     probing, rows, directions = state.probing.draw(lineup, seed)
-    usual = jnp.sqrt(squares(probing.shape))
-    lengths = units.fitting_in(objective, params, centre, probing.width * unit * usual)
-    probes = directions * (jnp.maximum(lengths, units.resolution(objective, params, centre)) / usual)[None]
+    probes = directions * jnp.maximum(probing.width * unit, units.resolution(objective, params, centre))[None]
     if (grain := units.grain(objective, params, centre)) is not None:
         # A whole number moves in its own pair at least, so that the other pairs can be as narrow as they need.
         short = (rows[:, None] == jnp.arange(len(centre))[None]) & (jnp.abs(probes) < grain[None])
@@ -183,13 +181,14 @@ def _learn(
     finite = trees.all_finite((new.roughness, new.triangle, new.aim, new.slope.variance))
     accepted = (accepted | ~old.known) & finite & new.known
     moved = state.moved | (accepted & jnp.any(step != 0))
-    # The probes reach too far if the centre can be measured and they cannot.
+    # The probes reach too far if the centre can be measured and they cannot. If it fails too, that may be chance.
+    narrower = jnp.where(batch.centres.total == lineup.size - 2 * state.probing.wide, 1 / 3, 2 / 3)
     lost = (batch.centres.total > 0) & ((batch.differences.total == 0) | ~finite)
     return state._replace(
         origin=jnp.where(accepted, centre, state.origin),
         size=size,
         model=trees.select(accepted, new, old),
-        probing=state.probing._replace(width=state.probing.width * jnp.where(lost, 1 / 3, 1)),
+        probing=state.probing._replace(width=state.probing.width * jnp.where(lost, narrower, 1)),
         radius=jnp.where(old.known, radius, state.radius),
         rejections=jnp.where(accepted, 0, state.rejections + 1),
         first=jnp.where(accepted & ~moved, jnp.stack(new.misfit()), state.first),
@@ -202,10 +201,11 @@ def _propose(
 ) -> tuple[GaussNewtonState, Array]:
     """Choose the next centre and its probes, and where the parameters go meanwhile."""
     known, observations, width = state.model.known, objective.require_residuals(), state.probing.width
+    observed = observations.observed
     factor = jnp.where(known, units.balance(state.model, state.widest / state.unit), 1)
     model, unit, settled = state.model.in_units(factor), state.unit * factor, state.rejections == 0
-    step = trust.best_step(model, state.radius, units.room_at(objective, params, state.origin, unit))
-    step, advice = trees.finite_or_zero(step), ProbeAdvice.of(model, width, observations.observed)
+    step = trust.best_step(model, state.radius, units.room_at(objective, params, state.origin, unit), observed)
+    step, advice = trees.finite_or_zero(step), ProbeAdvice.of(model, width, observed)
     probing = advice.applied(state.probing, lineup, settled, seed)
     unswept = (state.count + 1) * lineup.pairs < len(step)
     probing = probing._replace(wide=jnp.where(unswept | ~known, lineup.pairs, probing.wide))
@@ -216,12 +216,12 @@ def _propose(
     target = jnp.where((trust.length(step) <= width) & settled, trial, state.origin)
 
     level, error = model.misfit()
-    typical = jnp.maximum(level, 0) / observations.observed
+    typical = jnp.maximum(level, 0) / observed
     left = jnp.abs(model.fall(step)) + model.roughness.felt_noise * model.uncertainty + advice.doubt * typical
-    exact = squares(model.residuals) + left < 256 * units.rounding(observations, model.residuals, state.size)
+    precision = 256 * units.rounding(observations, model.residuals, state.size) + 1e-18 * jnp.sum(model.triangle**2)
     free = known & (trust.length(step) < 0.9 * state.radius) & (advice.width > width / 2)
     objective.report(
-        converged=free & ((left < _TOLERANCE**2 * typical) | (exact & (advice.doubt < _TOLERANCE))),
+        converged=free & (left < _TOLERANCE**2 * typical + precision) & (advice.doubt < _TOLERANCE),
         step_size=jnp.where(known, jnp.linalg.norm(step * unit), jnp.inf),
         level=jnp.where(known, level * state.size**2, jnp.nan),
         gain=((state.first[0] - level) * state.size**2, jnp.hypot(state.first[1], error) * state.size**2),

@@ -81,13 +81,19 @@ class LinearModel(NamedTuple):
         """The variance of `residuals`, over that of one measurement."""
         return ratio(1 - self.share, self.centres.weight)
 
+    @property
+    def unexplained(self) -> Array:
+        """The misfit that no step can remove."""
+        simulated = (self.roughness.noise - self.roughness.felt_noise) * self.uncertainty
+        return jnp.maximum(squares(self.residuals) - squares(self.aim) - simulated, 0)
+
     def misfit(self) -> tuple[Array, Array]:
         """That of the simulator's mean at the centre, and its standard error."""
-        total, variance = squares(self.residuals), self.roughness.noise * self.uncertainty
-        return total - variance, self.error_of(total, variance)
+        total, (noise, felt) = squares(self.residuals), self.roughness[:2]
+        return total - noise * self.uncertainty, self.error_of(total, felt * self.uncertainty)
 
     def error_of(self, total: Array, variance: Array) -> Array:
-        """That of a sum of squares. The parameters move it along few directions, where all of the noise may lie."""
+        """That of a sum of squares, if `variance` lies along the few directions in which the parameters move it."""
         return jnp.sqrt(variance / min(self.slope.jacobian.shape)) * jnp.sqrt(4 * total + 2 * variance)
 
     def fall(self, step: Array) -> Array:
@@ -161,7 +167,8 @@ def _curvature(batch: Readings, jacobian: Array, noise: Array, paired: bool) -> 
     if paired:  # only the first of each share a key
         centres, used = Sampled(*(part[:1] for part in centres)), used.at[1:].set(0) * centres.weight[0]
     gaps = squares(means.less(jacobian) - centres.mean(centres.less(jacobian))[None])
-    chance = noise * (1 / 2 + ratio(1, centres.total))
+    lopsided = ratio(squares(means.x), squares(batch.differences.x))  # at a bound, the slope's noise is in the gap too
+    chance = noise * (1 / 2 + lopsided + ratio(1, centres.total))
     return ratio(used @ (gaps - chance), used @ batch.reach**2), jnp.sum(used)
 
 

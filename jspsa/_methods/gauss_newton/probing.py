@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jspsa._core.keys import Seed
@@ -13,7 +12,7 @@ from jspsa._methods.gauss_newton.batch import Lineup
 from jspsa._methods.gauss_newton.model import LinearModel, truncation
 
 _FIRST_WIDTH, _WIDEST = 1 / 8, 1 / 3
-_FINEST = 1e-6  # a relative error in the slope that is not worth narrower probes
+_FINEST = 1e-7  # a relative error in the slope that is not worth narrower probes
 _MOST_DOUBT = 3.0  # in one direction, so that a blind one does not draw the whole budget
 
 
@@ -40,7 +39,7 @@ class Probing(NamedTuple):
     def draw(self, lineup: Lineup, seed: Seed) -> tuple["Probing", Array, Array]:
         """The number of each pair's row, and its direction, whose entries are about 1 in size."""
         p, wide = len(self.normal), jnp.minimum(self.wide, lineup.pairs)
-        normal = jnp.where(self.cursor == 0, jax.random.normal(seed.key(), (p,), self.normal.dtype), self.normal)
+        normal = jnp.where(self.cursor == 0, seed.normals(p).astype(self.normal.dtype), self.normal)
         rows = (self.cursor + jnp.arange(lineup.pairs, dtype=jnp.int32)) % p
         # Hartley's matrix with random signs, and a reflection, since few parameters have few patterns of signs.
         angle = (jnp.outer(rows, jnp.arange(p, dtype=jnp.int32)) % p).astype(normal.dtype) * (2 * math.pi / p)
@@ -82,9 +81,8 @@ class ProbeAdvice(NamedTuple):
 
         # An error in the slope moves the answer in proportion to the residuals that it multiplies.
         level_cost, reachable = roughness.felt_noise * model.uncertainty, squares(model.aim)
-        rest = squares(model.residuals) - reachable - (roughness.noise - roughness.felt_noise) * model.uncertainty
         doubt = jnp.sum(ratio(blur, signal))
-        slope_cost = doubt * (jnp.maximum(rest, 0) / observed + (reachable + level_cost) / p)
+        slope_cost = doubt * (model.unexplained / observed + (reachable + level_cost) / p)
         return cls(
             width=width * ratio(allowed, error, jnp.inf) ** (1 / 6),  # truncation grows as the cube of the width
             shape=right.T * jnp.sqrt(variances)[None] @ right,
@@ -96,6 +94,6 @@ class ProbeAdvice(NamedTuple):
     def applied(self, probing: Probing, lineup: Lineup, may_widen: Array, seed: Seed) -> Probing:
         before = probing.width
         width = jnp.clip(self.width, before / 10, jnp.where(may_widen, jnp.minimum(1.5 * before, _WIDEST), before))
-        pairs = self.share * lineup.size / 2 + jax.random.uniform(seed.key(), dtype=before.dtype)
+        pairs = self.share * lineup.size / 2 + seed.bits(0).astype(before.dtype) / 2.0**32  # rounded at random
         wide = jnp.clip(jnp.nan_to_num(pairs), 1, lineup.pairs).astype(jnp.int32)
         return probing._replace(width=jnp.maximum(width, jnp.finfo(before.dtype).eps), shape=self.shape, wide=wide)

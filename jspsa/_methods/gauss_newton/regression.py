@@ -55,7 +55,8 @@ class Slope(NamedTuple):
         drift = _DRIFT * curvature * jnp.mean(self.centroid**2) / p
         kept = jnp.where(new > 0, 1 / (1 + drift * held / p), 1)
         information, old = kept * self.information + fresh, ratio(kept * held, kept * held + new)
-        variance = cho_solve((cholesky(information), True), jnp.eye(p, dtype=fresh.dtype))
+        free = jnp.sign(jnp.diag(information))  # no probe moves a parameter whose bounds are equal
+        variance = cho_solve((cholesky(information), True), jnp.diag(free))
         return Slope(
             jacobian=self.jacobian + variance @ weighted @ rows.less(self.jacobian),
             information=information,

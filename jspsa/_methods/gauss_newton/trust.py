@@ -1,5 +1,6 @@
 """How far the linear model is trusted, and the best step within that."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,19 +44,19 @@ class Room(NamedTuple):
     grain: Array | None
 
 
-def best_step(model: LinearModel, radius: Array, room: Room) -> Array:
+def best_step(model: LinearModel, radius: Array, room: Room, observed: Array) -> Array:
     """Levenberg and Marquardt's step. A parameter that would leave its room is held, and the rest are solved again."""
     none = jnp.zeros_like(model.aim)
-    least = model.roughness.felt_noise * model.uncertainty / len(none) / _USUAL_STEP**2
+    damped = functools.partial(_damped, model, radius, model.unexplained / observed)
     if room.down is None and room.grain is None:
-        return _damped(model.triangle, model.aim, radius, least)
+        return damped(model.triangle, model.aim)
     down, up = (none + jnp.inf if side is None else side for side in room[:2])
     grain = none if room.grain is None else room.grain
 
     def solve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         step, held, _, rounds = carry
         step = jnp.where(held, step, 0)
-        free = _damped(model.triangle * ~held[None], model.aim + model.triangle @ step, radius, least)
+        free = damped(model.triangle * ~held[None], model.aim + model.triangle @ step)
         step = jnp.where(held, step, free)
         allowed = jnp.clip(jnp.where(grain > 0, jnp.round(ratio(step, grain)) * grain, step), -down, up)
         cut = ~held & (allowed != step)
@@ -67,16 +68,20 @@ def best_step(model: LinearModel, radius: Array, room: Room) -> Array:
     return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_ROUNDS), solve, start)[0]
 
 
-def _damped(triangle: Array, aim: Array, radius: Array, least: Array) -> Array:
-    """The step with the least damping, from `least` up, that keeps it within the radius."""
+def _damped(model: LinearModel, radius: Array, unexplained: Array, triangle: Array, aim: Array) -> Array:
+    """The step with the least damping that keeps it within the radius, and noise from driving it."""
     left, values, right = jnp.linalg.svd(triangle)
     eps = jnp.finfo(aim.dtype).eps
     pull = jnp.where(values > jnp.maximum(10 * eps, 1e-9) * values[0], aim @ left * values, 0)
+    # Where the slope is noise, it turns what is `unexplained` in each output into a random walk.
+    doubt = jnp.minimum(ratio(jnp.sum(right @ model.slope.variance * right, axis=1), values**2), 1)
+    least = (model.roughness.felt_noise * model.uncertainty / len(aim) + doubt * unexplained) / _USUAL_STEP**2
+    stiffness = values**2 + least
 
     def raised(_: int, damping: Array) -> Array:
         """Newton's step on 1 / length, which approaches the radius from outside (Moré, 1978)."""
-        step = ratio(pull, values**2 + damping)
+        step = ratio(pull, stiffness + damping)
         unit = ratio(step, jnp.linalg.norm(step))
-        return damping + ratio(jnp.maximum(length(step) / radius - 1, 0), unit @ ratio(unit, values**2 + damping))
+        return damping + ratio(jnp.maximum(length(step) / radius - 1, 0), unit @ ratio(unit, stiffness + damping))
 
-    return -ratio(pull, values**2 + lax.fori_loop(0, 6, raised, least)) @ right
+    return -ratio(pull, stiffness + lax.fori_loop(0, 6, raised, jnp.zeros_like(radius))) @ right

@@ -40,13 +40,6 @@ def resolution(objective: Objective, params: Tree, x: Array) -> Array:
     return 8 * jnp.maximum(in_users, jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(x.dtype)
 
 
-def fitting_in(objective: Objective, params: Tree, x: Array, lengths: Array) -> Array:
-    """`lengths`, shortened near a bound, where a probe that is cut off would leave curvature in its difference."""
-    if objective.box is None:
-        return lengths
-    return jnp.clip(jnp.minimum(*room(objective.box, trees.unravel(x, params))), lengths / 4, lengths)
-
-
 def room_at(objective: Objective, params: Tree, x: Array, unit: Array) -> Room:
     sides = (None, None) if objective.box is None else room(objective.box, trees.unravel(x, params))
     parts = (*sides, grain(objective, params, x))
