@@ -38,6 +38,9 @@ bench-all: bench
 	$(BIN)/python benchmarks/black_box.py
 	$(BIN)/python benchmarks/noisy_auto.py
 	$(BIN)/python benchmarks/global_search.py
+	$(BIN)/python benchmarks/fit_suite.py
+	$(BIN)/python benchmarks/fit_errors.py
+	$(BIN)/python benchmarks/fit_size.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -45,7 +45,8 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     hints: dict[Hint, Any] = {}
     if job.self_tuning:
         hints[Hint.SELF_TUNING] = True
-    if job.self_tuning and job.landscape.seeded and not job.paired and not job.landscape.is_difference:
+    could_pair = job.landscape.seeded and not job.paired and not job.landscape.is_difference
+    if job.self_tuning and could_pair and not job.is_fit:  # a fit's errors say what the noise costs
         limited = (trend.jitter <= 5 * deviation) | (diagnosis == Diagnosis.NO_SIGNAL.code)
         hints[Hint.UNPAIRED] = (deviation > 0) & limited & (status < Status.RUNNING.code)
     if job.target is not None:

@@ -85,7 +85,7 @@ def convergence(
 
 def paths(
     result: Result,
-    function: Callable[[Any], Any] | None = None,
+    function: Callable[[Any], Any] | None,
     *,
     names: Sequence[str] | None = None,
     count: int = 8,
@@ -95,8 +95,8 @@ def paths(
 
     Args:
         result: A run or a study that was made with `record="x"`.
-        function: A JAX function of `x`, such as the loss without its noise. Any other parameters are held where the
-            first run ends.
+        function: A JAX function of `x`, such as the loss without its noise, or None for no contours. Any other
+            parameters are held where the first run ends.
         names: The parameters to draw across and up. They can be left out if there are only two.
         count: The most replicates to draw.
         ax: The axis to draw on.

@@ -13,7 +13,7 @@ from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
-from jspsa._core.vectors import ratio, squares
+from jspsa._core.vectors import ratio
 from jspsa._methods.gauss_newton import errors, trust, units
 from jspsa._methods.gauss_newton.batch import Lineup
 from jspsa._methods.gauss_newton.model import LinearModel

@@ -72,10 +72,11 @@ class ProbeAdvice(NamedTuple):
         _, values, right = jnp.linalg.svd(model.triangle)
         blur = jnp.sum(right @ model.slope.variance * right, axis=1)
         signal = jnp.maximum(values**2 - blur, blur / _MOST_DOUBT)
-        variances = (ratio(signal, jnp.mean(signal)) + 0.01) ** -0.5
-        variances /= jnp.mean(variances)
+        shape = right.T * ((ratio(signal, jnp.mean(signal)) + 0.01) ** -0.25)[None] @ right
+        shape *= ((jnp.diag(model.slope.information) > 0) | ~model.known)[None]  # a fixed parameter takes no share
+        shape /= jnp.sqrt(jnp.mean(squares(shape)))
 
-        change = values**2 @ variances * width**2
+        change = jnp.sum((shape @ model.triangle.T) ** 2) * width**2
         error = truncation(roughness.curvature, width**2, change + roughness.slope_noise)
         allowed = roughness.slope_noise * p / jnp.maximum(model.slope.weight, p) + _FINEST**2 * change
 
@@ -85,7 +86,7 @@ class ProbeAdvice(NamedTuple):
         slope_cost = doubt * (model.unexplained / observed + (reachable + level_cost) / p)
         return cls(
             width=width * ratio(allowed, error, jnp.inf) ** (1 / 6),  # truncation grows as the cube of the width
-            shape=right.T * jnp.sqrt(variances)[None] @ right,
+            shape=shape,
             share=ratio(slope_cost, slope_cost + level_cost * (1 - model.share), 1),
             doubt=doubt,
             too_wide=(error > 100 * roughness.noise) & (error > 1e-4 * change),
