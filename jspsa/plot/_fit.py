@@ -103,7 +103,10 @@ def _panel(series: Series, parts: list[np.ndarray], at: Any) -> _Panel:
 def _draw(panel: _Panel, above: Any, below: Any, has_sigma: bool) -> None:
     positions = panel.positions
     if isinstance(positions[0], datetime.date | np.datetime64):
-        below.tick_params("x", labelrotation=30)
+        from matplotlib import dates
+
+        locator = dates.AutoDateLocator(minticks=3, maxticks=_MOST_TICKS)
+        below.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif np.asarray(positions[0]).dtype.kind not in "iuf" or np.ndim(positions[0]):
         positions, every = list(range(len(positions))), math.ceil(len(positions) / _MOST_TICKS)
         below.set_xticks(positions[::every], list(map(str, panel.positions[::every])), **PLAIN)

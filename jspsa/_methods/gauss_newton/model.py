@@ -116,7 +116,7 @@ class LinearModel(NamedTuple):
         old, local = self.roughness, refitted(self.slope.jacobian, batch.differences)
         # Probes that were far too wide have spoilt the centres too, through the jitter.
         sound = jnp.minimum(ratio(10 * old.noise, old.truncation, 1), 1)
-        kept = self.centres.kept(ratio(old.curvature, old.felt_noise))
+        kept = self.centres.kept(self.slope, old.noise, ratio(old.curvature, old.felt_noise))
         scatter = self.scatter.add(batch.centres, local, sound * kept**0.25)  # noise changes less than the level
         noise = jnp.maximum(jnp.sum(scatter.root**2), rounding)
         slope_noise = jnp.clip(self._paired_noise(batch.differences, noise), rounding, noise) if paired else noise
@@ -132,7 +132,7 @@ class LinearModel(NamedTuple):
         basis, triangle = _factors(slope.jacobian)
         felt = jnp.maximum(jnp.sum((scatter.root @ basis) ** 2), rounding)
         centres, means = (
-            level.add(rows, sound * level.kept(drift / felt))
+            level.add(rows, sound * level.kept(self.slope, noise, drift / felt))
             for level, rows in ((self.centres, batch.centres), (self.means, batch.means))
         )
         gap = (means.at_centre(slope.jacobian) - centres.at_centre(slope.jacobian)) @ basis

@@ -11,7 +11,7 @@ from jspsa._core.vectors import ratio, squares
 from jspsa._methods.gauss_newton.batch import Lineup
 from jspsa._methods.gauss_newton.model import LinearModel, truncation
 
-_FIRST_WIDTH, _WIDEST = 1 / 8, 1 / 3
+_FIRST_WIDTH, _WIDEST = 0.125, 0.4
 _FINEST = 1e-7  # a relative error in the slope that is not worth narrower probes
 _MOST_DOUBT = 3.0  # in one direction, so that a blind one does not draw the whole budget
 
@@ -53,7 +53,7 @@ class ProbeAdvice(NamedTuple):
     """What a model says of the probes.
 
     Attributes:
-        width: That at which truncation costs the slope as much as noise does.
+        width: That at which truncation costs the slope about as much as noise does.
         shape: Wider along directions that change the residuals less.
         share: Of a batch, for probes: that at which one more gains as much as one more centre.
         doubt: The slope's error over its size, squared, and summed over its singular directions.
@@ -78,7 +78,7 @@ class ProbeAdvice(NamedTuple):
 
         change = jnp.sum((shape @ model.triangle.T) ** 2) * width**2
         error = truncation(roughness.curvature, width**2, change + roughness.slope_noise)
-        allowed = roughness.slope_noise * p / jnp.maximum(model.slope.weight, p) + _FINEST**2 * change
+        allowed = 2 * roughness.slope_noise * p / jnp.maximum(model.slope.weight, p) + _FINEST**2 * change
 
         # An error in the slope moves the answer in proportion to the residuals that it multiplies.
         level_cost, reachable = roughness.felt_noise * model.uncertainty, squares(model.aim)

@@ -14,7 +14,8 @@ from jspsa._core.vectors import ratio
 from jspsa._methods.gauss_newton.batch import Sampled
 
 SCATTER_ROWS = 48
-_DRIFT = 0.15  # of what curvature allows, since a slope needs less precision than a level
+_CARRY_COST = 4.0  # noise in the slope shortens every step, so an old level holds the answer back as well
+_DRIFT = 0.05  # of what curvature allows, since a slope needs less precision than a level
 
 
 def cholesky(information: Array) -> Array:
@@ -97,9 +98,10 @@ class Level(NamedTuple):
     def at_centre(self, jacobian: Array) -> Array:
         return self.mean - self.centroid @ jacobian
 
-    def kept(self, bend: Array) -> Array:
+    def kept(self, slope: Slope, noise: Array, bend: Array) -> Array:
         """The share of `weight` that survives being carried to the centre. `bend` is the curvature over the noise."""
-        return 1 / (1 + self.weight * bend * self.distance**2)
+        carried = ratio(self.centroid @ slope.variance @ self.centroid, noise)
+        return 1 / (1 + self.weight * (_CARRY_COST * carried + bend * self.distance**2))
 
     def add(self, rows: Sampled, kept: Array) -> "Level":
         old, x = ratio(kept * self.weight, kept * self.weight + rows.total), rows.mean(rows.x)

@@ -12,7 +12,7 @@ from jspsa._methods.gauss_newton.batch import Sampled
 from jspsa._methods.gauss_newton.model import LinearModel
 
 FIRST_RADIUS = 0.2
-_USUAL_STEP = 0.1  # a direction in which noise alone would ask for more is damped
+_USUAL_STEP = 0.15  # a direction in which noise alone would ask for more is damped
 _MOST_ROUNDS = 6
 
 
