@@ -12,10 +12,10 @@ START = {"value": 2.0, "w": np.array([0.0, 3.0])}
 
 
 def gated_step(state, params, measure, key):
-    """Replicates differ in how often they make the second batch."""
+    """Replicates differ in how often they make the first batch."""
     points = jax.tree.map(lambda leaf: jnp.stack([leaf + 0.5, leaf - 0.5]), params)
-    plus, minus = measure(points)
     measure(points, when=jax.random.bernoulli(key, jnp.float32(0.5)))
+    plus, minus = measure(points)
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, 0.05) * (minus - plus), params), state
 
 
