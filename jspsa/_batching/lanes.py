@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -22,6 +22,40 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="jspsa")
 
 
+class OverBlocks:
+    """A jitted function of one block as a function of all, each on a thread of its own."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self._executables: dict[Any, Future[Any]] = {}
+
+    def __call__(self, blocks: list[Tree], *shared: Any) -> list[Tree]:
+        if len(blocks) == 1:
+            return [self._function(blocks[0], *shared)]
+        executable, wide = self._executable(blocks[0], *shared).result(), jax.enable_x64.value
+
+        def work(block: Tree) -> Tree:
+            with jax.enable_x64(wide), jax.debug_nans(False), jax.debug_infs(False):
+                return jax.block_until_ready(executable(block, *shared))
+
+        others = [_pool().submit(work, block) for block in blocks[1:]]
+        return [work(blocks[0]), *(other.result() for other in others)]
+
+    def compile_ahead(self, blocks: list[Tree], *shared: Any) -> None:
+        """Begin to compile for such a call, on a core that would be idle while this thread traces."""
+        if len(blocks) > 1:
+            self._executable(blocks[0], *shared)
+
+    def _executable(self, *arguments: Any) -> Future[Any]:
+        leaves = jax.tree.leaves(arguments)
+        places = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
+        if places not in self._executables:
+            # JAX's scoped settings do not reach other threads, so the program is traced and lowered on this one.
+            lowered = self._function.lower(*arguments)
+            self._executables[places] = _pool().submit(jax.enable_x64(jax.enable_x64.value)(lowered.compile))
+        return self._executables[places]
+
+
 @dataclasses.dataclass(frozen=True)
 class Lanes:
     """Values of all replicates are held as a list of blocks, one for each thread, padded to the layout's capacity."""
@@ -29,7 +63,7 @@ class Lanes:
     layout: Layout
     replicates: int
 
-    def compile(self, function: Callable[..., Tree]) -> Callable[..., list[Tree]]:
+    def compile(self, function: Callable[..., Tree]) -> OverBlocks:
         """From `function(tile, *shared)`, the function of `(blocks, *shared)`."""
         layout = self.layout
 
@@ -49,26 +83,7 @@ class Lanes:
                 block, *shared
             )
 
-        executables: dict[Any, Any] = {}
-
-        def over_threads(blocks: list[Tree], *shared: Any) -> list[Tree]:
-            if len(blocks) == 1:
-                return [compiled(blocks[0], *shared)]
-            # JAX's scoped settings do not reach other threads, so the program is traced and compiled on this one.
-            leaves = jax.tree.leaves((blocks[0], shared))
-            places = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
-            if places not in executables:
-                executables[places] = compiled.lower(blocks[0], *shared).compile()
-            wide = jax.enable_x64.value
-
-            def work(block: Tree) -> Tree:
-                with jax.enable_x64(wide), jax.debug_nans(False), jax.debug_infs(False):
-                    return jax.block_until_ready(executables[places](block, *shared))
-
-            others = [_pool().submit(work, block) for block in blocks[1:]]
-            return [work(blocks[0]), *(other.result() for other in others)]
-
-        return over_threads
+        return OverBlocks(compiled)
 
     def split(self, tree: Tree) -> list[Tree]:
         """Blocks from NumPy values with a row for each replicate. The padding repeats the last."""
@@ -106,9 +121,8 @@ class OneLane:
 
     spans_processes = False
 
-    def compile(self, function: Callable[..., Tree]) -> Callable[..., list[Tree]]:
-        compiled = jax.jit(function)
-        return lambda blocks, *shared: [compiled(blocks[0], *shared)]
+    def compile(self, function: Callable[..., Tree]) -> OverBlocks:
+        return OverBlocks(jax.jit(function))
 
     def split(self, tree: Tree) -> list[Tree]:
         return [tree]

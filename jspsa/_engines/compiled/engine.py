@@ -42,6 +42,7 @@ class CompiledEngine(Engine):
         self.copied_bytes = trees.nbytes(self._blocks)
         if job.draws_start and not self.is_traced and not np.all(self._lanes.fetch([well for _, well in started])):
             raise ValueError(BAD_START)
+        program.finish(plan.final_capacity).compile_ahead(*self._finish_arguments(Status.BUDGET, 0))
 
         # A chunk returns its rows in a buffer of one of a few sizes, so that most budgets share a compilation.
         rows, size = plan.most_steps // job.stride, self.row_bytes + self.points_bytes
@@ -111,8 +112,10 @@ class CompiledEngine(Engine):
 
     def _finish(self, unfinished: Status, count: int) -> tuple[Result, dict[str, Tree]]:
         finish = self._program.finish(self.budget.final_capacity)
-        outputs = finish(self._blocks, self._inputs, self.budget.limits, np.int32(count), unfinished.code)
-        return self._lanes.join(outputs)
+        return self._lanes.join(finish(*self._finish_arguments(unfinished, count)))
+
+    def _finish_arguments(self, unfinished: Status, count: int) -> tuple[Any, ...]:
+        return self._blocks, self._inputs, self.budget.limits, np.int32(count), unfinished.code
 
     def _joined(self, library: Any, *points: dict[str, Tree]) -> dict[str, Tree]:
         return jax.tree.map(lambda *parts: library.concatenate(parts, len(self.lead)), *points)
