@@ -106,13 +106,14 @@ def draw(losses, seconds, path):
     figure, (by_time, by_count) = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
     steps = np.arange(0, STEPS + 1, EVERY)
     for name, runs, step in zip(METHODS, losses, seconds, strict=True):
-        for axis, x in [(by_time, steps * step), (by_count, steps * 2 * PAIRS)]:
+        for axis, x in [(by_time, steps * step), (by_count, steps * 2 * PAIRS / 1000)]:
             axis.plot(x, runs.mean(0), label=name)
             axis.fill_between(x, runs.min(0), runs.max(0), alpha=0.2)
             axis.spines[["top", "right"]].set_visible(False)
     by_time.set(xlabel="wall time (s)", ylabel="held-out cross-entropy", yscale="log")
-    by_time.set_yticks([0.1, 0.2, 0.5, 1, 2], ["0.1", "0.2", "0.5", "1", "2"])
-    by_count.set(xlabel="measurements")
+    by_time.set_yticks([0.2, 0.5, 1, 2], ["0.2", "0.5", "1", "2"])
+    by_time.minorticks_off()
+    by_count.set(xlabel="measurements (thousands)")
     by_count.legend(frameon=False)
     figure.supxlabel(f"Mean and range of {SEEDS} seeds. {machine('evosax')}", fontsize=7, color="0.4")
     figure.savefig(path, dpi=110)
