@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jspsa._core import trees
 from jspsa._core.types import Array, Scalar
 from jspsa._core.vectors import ratio
+from jspsa._core.xla import materialize
 from jspsa._methods.auto.plan import Plan, real
 
 SHARPEST_CUT = 0.25  # of the width, at one check
@@ -26,6 +27,9 @@ class Mean(NamedTuple):
     def empty(cls) -> "Mean":
         return cls(real(0), real(0))
 
+    def or_nan(self) -> Array:
+        return jnp.where(self.samples > 0, self.value, jnp.nan)
+
     def add(self, samples: Array, rate: Scalar, reach: Array | None = None) -> "Mean":
         """Give each of `samples` a weight of at least `rate`. After the first few, `reach` caps an outlier's pull."""
         mean, new = finite_mean(samples)
@@ -33,7 +37,7 @@ class Mean(NamedTuple):
         if reach is not None:
             change = jnp.where((self.samples >= 3) & (reach > 0), jnp.clip(change, -reach, reach), change)
         weight = jnp.minimum(new * jnp.maximum(rate, 1 / jnp.maximum(self.samples + new, 1)), 1)
-        return Mean(jnp.where(weight == 1, mean, self.value + weight * change), self.samples + new)
+        return Mean(materialize(jnp.where(weight == 1, mean, self.value + weight * change)), self.samples + new)
 
 
 def finite_mean(samples: Array) -> tuple[Array, Array]:
@@ -51,7 +55,7 @@ class Evidence(NamedTuple):
 
     def add(self, leads: Array, noise: Array, weight: Array) -> "Evidence":
         mean, number = finite_mean(jnp.where(noise > 0, jnp.clip(leads / noise, -4, 4), 4 * jnp.sign(leads)))
-        return Evidence(self.total + weight * number * mean, self.variance + weight**2 * number)
+        return Evidence(materialize(self.total + weight * number * mean), self.variance + weight**2 * number)
 
     @property
     def score(self) -> Array:
@@ -94,24 +98,28 @@ class Gauges(NamedTuple):
         noise = self.noise.add(_SD / 2**0.5 * jnp.abs(repeats), 0.08, 3 * self.noise.value)
         scatter = self.scatter.add(_SD * jnp.abs(over_start), 0.2) if plan.batch.paired else self.scatter
         error = scatter.value if plan.batch.paired else 2**0.5 * noise.value
+        latest = self.here.add(jnp.where(jnp.isnan(repeats), here, here + repeats / 2), 1.0)
+        # Pairs since the last check were measured against that one, while the iterate went on falling.
+        probes = self.probes._replace(value=self.probes.value - (latest.value - self.here.value) / 2)
         return self._replace(
             noise=noise,
-            here=self.here.add(jnp.where(jnp.isnan(repeats), here, here + repeats / 2), 1.0),
+            probes=probes if plan.batch.every > 1 else self.probes,
+            here=latest,
             fall=self.fall.add(over_start, 0.3),
             scatter=scatter,
             recent_fall=self.recent_fall.add(over_params, 0.3),
-            evidence=self.evidence.add(over_start, error, real(plan.count)),  # later leads count for more
+            evidence=self.evidence.add(over_start, error, real(plan.checks)),  # later leads count for more
         )
 
     def after_pairs(self, slopes: Array, rises: Array) -> "Gauges":
         spread = self.spread.add(_SD * jnp.abs(slopes), 0.08, 3 * self.spread.value)
         return self._replace(spread=spread, probes=self.probes.add(rises, 0.0))
 
-    def after_round(self, drift: Array, plan: Plan) -> "Gauges":
-        """Take in the round's rise. Meanwhile the loss at the iterate changed by `drift`."""
+    def after_round(self, plan: Plan) -> "Gauges":
+        """Take in the round's rise."""
         usual = jnp.maximum(self.rise.value, jnp.maximum(self.spread.value, self.noise.value))
-        rise = jnp.where(self.probes.samples > 0, self.probes.value - drift / 2, jnp.nan)
-        return self._replace(rise=self.rise.add(rise, self._agility(plan), 4 * usual), probes=Mean.empty())
+        rise = self.probes.or_nan()
+        return self._replace(rise=self.rise.add(rise, materialize(self._agility(plan)), 4 * usual), probes=Mean.empty())
 
     def height(self, plan: Plan) -> Array:
         """The rise to reckon a step with: never less than the noise or the slope could hide."""
@@ -120,9 +128,9 @@ class Gauges(NamedTuple):
         hidden = jnp.maximum(2.25 * plan.least_rise * self.noise.value, 2 * self.spread.value)
         return jnp.maximum(self.rise.value, hidden)
 
-    def gain(self, pairs: int, plan: Plan) -> Array:
-        """The share of Newton's step to take along each of `pairs` directions."""
-        most = 2.3 / (1 + 6.7 * (pairs - 1) / plan.parameters)  # steps along directions that overlap add up
+    def gain(self, plan: Plan) -> Array:
+        """The share of Newton's step to take along each direction."""
+        most = 2.3 / (1 + 6.7 * (plan.batch.pairs - 1) / plan.parameters)  # steps along directions that overlap add up
         if plan.batch.paired:
             return min(0.6, 1.6 * most) * plan.taper
         per_spread, height = ratio(1, self.spread.value), self.height(plan)
@@ -151,7 +159,7 @@ class Gauges(NamedTuple):
         change = ratio(wanted, rise, jnp.where((wanted > 0) | (self.spread.value == 0), jnp.inf, 1))
         factor = jnp.sqrt(jnp.clip(change, SHARPEST_CUT**2, 1 + self._agility(plan)))
         if plan.batch.paired:
-            factor = jnp.where(factor > SHARPEST_CUT, factor**0.7 * jnp.exp(-0.7 / real(plan.steps)), factor)
+            factor = jnp.where(factor > SHARPEST_CUT, factor**0.7 * jnp.exp(-0.7 / plan.steps), factor)
         return jnp.where(self.rise.samples > 0, factor, 1)
 
     def _wanted_rise(self, rise: Array, plan: Plan) -> Array:
@@ -159,7 +167,7 @@ class Gauges(NamedTuple):
         # more is slope, which is welcome early, or roughness and skew, which displace the optimum that we end at.
         welcome = 0.63 * 3.5**plan.left * self.noise.value
         # The pull fades with time, so that a long run averages the evidence and does not narrow its probes by chance.
-        wanted = rise * ratio(welcome, self.spread.value, 1.0) ** (2.3 / (1 + self.rise.samples / 32))
+        wanted = rise * jnp.exp(jnp.log(ratio(welcome, self.spread.value, 1.0)) * 2.3 / (1 + self.rise.samples / 32))
         # While the loss is falling, narrow probes would only get caught on a kink or in a ripple.
         falling = 4 * (1 + plan.parameters / 30) * plan.left * self.recent_fall.value
         wanted = jnp.maximum(wanted, jnp.where(self.recent_fall.samples > 0, falling, jnp.inf))

@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
@@ -12,10 +11,12 @@ from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective, measuring
 from jspsa._core.recipe import recipe
 from jspsa._core.space import check_params
-from jspsa._core.types import Method, Tree
-from jspsa._methods.auto import probes, released
+from jspsa._core.types import Array, Method, Tree
+from jspsa._methods.auto import released, rounds
+from jspsa._methods.auto.comparisons import compare
 from jspsa._methods.auto.plan import EXPLORE_FROM, Batch, Plan, kept_for_fun
-from jspsa._methods.auto.search import Search
+from jspsa._methods.auto.probes import Probes, descend
+from jspsa._methods.auto.region import Region
 from jspsa._methods.auto.state import State
 from jspsa._transforms.bounds import bounded
 
@@ -52,11 +53,8 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
         >>> result.x.round().tolist()
         [30.0, 30.0]
     """
-    max_evals, explore, paired = (
-        checks.whole("max_evals", max_evals),
-        checks.flag("explore", explore),
-        checks.flag("paired", paired),
-    )
+    max_evals = checks.whole("max_evals", max_evals)
+    explore, paired = checks.flag("explore", explore), checks.flag("paired", paired)
     at_once = 1 if workers is None else checks.whole("workers", workers)
     final_evals = functools.partial(kept_for_fun, workers=at_once)
 
@@ -69,33 +67,41 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
             state = state.upgraded(init(params))
         if paired:
             objective.require_pairing()
-        size = trees.size(params)
-        batch = Batch.of(size, at_once, paired, objective.is_difference)
-        plan = Plan.of(
-            batch, size, state.count, max_evals - (0 if batch.is_difference else final_evals(max_evals)), explore
-        )
-        state = state._replace(
-            stream=jax.tree.map(lambda old, new: jnp.where(old == 0, new, old), state.stream, Seed(*seed))
-        )
-        search = Search(plan, objective, trees.ravel(params), seed)
-
-        def either(function, *arguments):
-            if batch.every == 1:
-                return function(True, *arguments)
-            return lax.cond(
-                plan.is_check, functools.partial(function, True), functools.partial(function, False), *arguments
-            )
-
-        points = either(search.points, state)
-        values = probes.measure(batch, objective, points, seed)
-        best, state = either(search.learn, state, values)
+        batch = Batch.of(trees.size(params), at_once, paired, objective.is_difference)
+        evals = max_evals if objective.is_difference else max_evals - final_evals(max_evals)
+        plan = Plan.of(batch, trees.size(params), explore, state.count, evals)
+        change, state = _advance(state.seeded(seed), trees.ravel(params), plan, objective, seed)
 
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True)
-        objective.report(
-            step_size=trees.norm(trees.add(state.iterate, params, -1.0)),
-            gain=(state.gauges.evidence.score, jnp.ones_like(state.width)),
-        )
-        updates = trees.unravel(best, params)
-        return bounded(updates, params, objective.box), state._replace(count=optax.safe_increment(state.count))
+        objective.report(step_size=trees.norm(trees.add(state.iterate, params, -1.0)))
+        objective.report(gain=(state.gauges.evidence.total, jnp.sqrt(state.gauges.evidence.variance)))
+        updates = bounded(trees.unravel(change, params), params, objective.box)
+        return updates, state._replace(count=optax.safe_increment(state.count))
 
     return measuring("auto", init, step)
+
+
+def _advance(state: State, params: Array, plan: Plan, objective: Objective, seed: Seed) -> tuple[Array, State]:
+    """The change in the parameters, as a vector, and the next state."""
+    region, x = Region(objective), trees.ravel(state.iterate)
+    if plan.batch.comparisons > 1:  # otherwise the first step is only a check, and the limits wait for it
+        state = rounds.with_limits(state, plan, region)
+    probes = Probes.around(state, plan, region, seed)
+    against, references = rounds.choose_references(state, params, plan)
+    readings = compare(objective, plan, x, references, *probes.sides(x, region), seed)
+
+    def checked(state: State) -> State:
+        leads = readings.reference - readings.iterate
+        return state._replace(gauges=state.gauges.after_checks(readings.iterate, leads, against, plan))
+
+    def end_round(state: State) -> tuple[Array, State]:
+        return rounds.end_round(state, params, readings, against, plan, region)
+
+    if plan.batch.every == 1:
+        return end_round(descend(checked(state), probes, readings, plan, region))
+    return lax.cond(
+        plan.is_check,
+        lambda state: end_round(checked(rounds.with_limits(state, plan, region))),
+        lambda state: (jnp.zeros_like(params), state),
+        descend(state, probes, readings, plan, region),
+    )

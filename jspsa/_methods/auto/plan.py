@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jspsa._core.gains import final_evals
 from jspsa._core.types import Array, Scalar
-from jspsa._core.xla import as_data
+from jspsa._core.xla import as_data, materialize
 
 _ROUND = 8  # comparisons for each check, unless they are paired or differences
 EXPLORE_FROM, _EXPLORE_TO, _EXPLORE_FOR = 12.0, 0.12, 0.8  # two widths, and a share of the budget
@@ -59,9 +59,10 @@ class Batch(NamedTuple):
         """The steps from one check to the next."""
         return max(self.round // self.comparisons, 1)
 
-    def pairs(self, checking: bool) -> int:
-        """The pairs of a step. Of a `difference` loss, one in each round costs two, as each side meets the iterate."""
-        return self.comparisons - self.checks * checking * (2 if self.is_difference else 1)
+    @property
+    def pairs(self) -> int:
+        """The most pairs in a step. Of a `difference` loss, one in each round costs two comparisons."""
+        return self.comparisons - (self.every == 1) * self.checks * (2 if self.is_difference else 1)
 
     def checks_before(self, count: Array) -> Array:
         """The steps with checks among the first `count`. They come twice as often until the width has been found."""
@@ -77,62 +78,55 @@ def kept_for_fun(max_evals: int, workers: int) -> int:
 
 
 class Plan(NamedTuple):
-    """Where a run stands. The budget is data, so that a new one compiles nothing."""
+    """Where a run stands. The budget is data, so that a new one compiles nothing.
+
+    Attributes:
+        checks: How many have been made.
+        pairs: Likewise.
+        left: The share of the steps that remain, from 1 down to 0.
+        taper: A factor on the steps: 1, then a cosine decay that averages the noise out, and small beyond the budget.
+        least_rise: In units of the noise, the rise below which wider probes surely pay. Noise leaves an error of order
+            p² / (pairs · rise), and the probes' width a bias of order rise².
+        least_width: A floor on the width while exploring, which falls geometrically; zero afterwards.
+    """
 
     batch: Batch
     parameters: int
-    count: Array  # type: ignore[assignment]
-    steps: Array
     explore: bool
+    steps: Array
+    is_check: Array
+    is_last: Array
+    checks: Array
+    pairs: Array
+    left: Array
+    taper: Array
+    least_rise: Array
+    least_width: Scalar
 
     @classmethod
-    def of(cls, batch: Batch, parameters: int, count: Array, evals: int, explore: bool) -> "Plan":
-        return cls(batch, parameters, count, as_data(max(evals // batch.cost, 1)), explore)
-
-    @property
-    def is_last(self) -> Array:
-        return self.count == self.steps - 1
-
-    @property
-    def is_check(self) -> Array:
-        return (self.batch.checks_before(self.count + 1) > self.batch.checks_before(self.count)) | self.is_last
-
-    @property
-    def checks(self) -> Array:
-        """How many have been made."""
-        return self.batch.checks_before(self.count) * self.batch.checks
-
-    @property
-    def pairs(self) -> Array:
-        """How many have been made."""
-        return self.count * self.batch.comparisons - self.checks * (2 if self.batch.is_difference else 1)
-
-    @property
-    def left(self) -> Array:
-        """The share of the steps that remain, from 1 down to 0."""
-        return jnp.maximum(1 - real(self.count) / real(self.steps), 0)
-
-    @property
-    def taper(self) -> Array:
-        """A factor on the steps: 1, then a cosine decay that averages the noise out, and small beyond the budget."""
-        taper = jnp.where(self.left > 0, jnp.sin(jnp.pi / 2 * jnp.minimum(self.left / 0.3, 1)) ** 2, 0.02)
-        return jnp.where(self.least_width > 0, 0.3, 1) * taper
-
-    @property
-    def least_width(self) -> Scalar:
-        """A floor on the width while exploring, which falls geometrically; zero afterwards."""
-        if not self.explore:
-            return 0.0
-        done = (1 - self.left) / _EXPLORE_FOR
-        return jnp.where(done < 1, EXPLORE_FROM * (_EXPLORE_TO / EXPLORE_FROM) ** done, 0)
-
-    @property
-    def least_rise(self) -> Array:
-        """The rise, in units of the noise, below which wider probes surely pay.
-
-        Noise leaves an error of order p² / (pairs · rise), and the probes' width a bias of order rise².
-        """
-        return 2.5 * (self.parameters**2 / self.batch.comparisons / real(self.steps)) ** (1 / 3)
+    def of(cls, batch: Batch, parameters: int, explore: bool, count: Array, evals: int) -> "Plan":
+        planned = max(evals // batch.cost, 1)
+        steps, before = as_data(planned), batch.checks_before(count)
+        is_last, checks = count == steps - 1, before * batch.checks
+        left = materialize(jnp.maximum(1 - real(count) / real(steps), 0))
+        decay = jnp.minimum(left / (0.8 if batch.paired else 0.3), 1)
+        taper = jnp.where(left > 0, jnp.sin(jnp.pi / 2 * decay) ** 2, 0.02)
+        done = (1 - left) / _EXPLORE_FOR
+        least_width = jnp.where(done < 1, EXPLORE_FROM * (_EXPLORE_TO / EXPLORE_FROM) ** done, 0) if explore else 0.0
+        return cls(
+            batch=batch,
+            parameters=parameters,
+            explore=explore,
+            steps=real(steps),
+            is_check=materialize((batch.checks_before(count + 1) > before) | is_last),
+            is_last=is_last,
+            checks=checks,
+            pairs=materialize(count * batch.comparisons - checks * (2 if batch.is_difference else 1)),
+            left=left,
+            taper=materialize(jnp.where(least_width > 0, 0.3, 1) * taper),
+            least_rise=as_data(2.5 * (parameters**2 / (planned * batch.comparisons)) ** (1 / 3)),
+            least_width=least_width,
+        )
 
 
 def real(number: Array) -> Array:

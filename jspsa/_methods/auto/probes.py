@@ -1,96 +1,92 @@
-"""The measurements of one of `auto`'s steps, as comparisons of two points, whatever kind the loss is."""
+"""Where `auto`'s pairs of probes go, and the step that their values call for."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jspsa._core import trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array
-from jspsa._methods.auto.plan import Batch, Plan
+from jspsa._core.vectors import ratio
+from jspsa._core.xla import materialize
+from jspsa._methods.auto.comparisons import Readings
+from jspsa._methods.auto.plan import Plan
+from jspsa._methods.auto.region import Region
+from jspsa._methods.auto.state import State
 
-UNEVEN = 0.5  # an entry's square is 1 plus or minus this
+_UNEVEN = 0.5  # the square of a direction's entry is 1 plus or minus this
 
 
-def directions(plan: Plan, pairs: int, stream: Seed, seed: Seed) -> Array:
-    """A row of signs for each pair, each entry with one of two sizes.
+class Probes(NamedTuple):
+    """A row for each pair, which lies at the iterate plus and minus its move, as far as the bounds allow."""
 
-    Rows in turn are those of a Hadamard matrix, with its columns' signs drawn anew from `stream` at each pass. So
-    they are nearly orthogonal. With signs alone, no pair would tell which parameter its curvature came from.
+    directions: Array
+    mixed: Array
+    moves: Array
+
+    @classmethod
+    def around(cls, state: State, plan: Plan, region: Region, seed: Seed) -> "Probes":
+        x, widths = trees.ravel(state.iterate), state.shape.widths(state.width)
+        if region.is_bounded:
+            # A bound is often a wall, so probes stop short of it. They keep a little width, to be able to leave it.
+            least = (2 * 0.07 ** (1 - plan.left)).astype(x.dtype) * jnp.minimum(widths, state.shape.unit)
+            widths = jnp.minimum(widths, jnp.maximum(region.room(x) / 2, least))
+        if region.has_whole_numbers:
+            widths = jnp.maximum(widths, 0.7 * region.whole_units(x))
+        directions = materialize(_directions(plan, state.stream, seed).astype(x.dtype))
+        mixed = state.shape.mixed(directions)
+        return cls(directions, mixed, widths[None] * mixed)
+
+    def sides(self, x: Array, region: Region) -> tuple[Array, Array]:
+        return region.clip(x[None] + self.moves), region.clip(x[None] - self.moves)
+
+
+def _directions(plan: Plan, stream: Seed, seed: Seed) -> Array:
+    """Signs, each times one of two sizes. With signs alone no pair would tell which parameter its curvature came from.
+
+    The signs are the rows of a Hadamard matrix in turn, whose columns are flipped anew at each pass. So directions
+    that follow one another are nearly orthogonal.
     """
-    like, order = jnp.zeros(plan.parameters, jnp.float32), (plan.parameters - 1).bit_length()
+    p, pairs = plan.parameters, plan.batch.pairs
+    like = jnp.zeros(p, jnp.float32)
 
     def direction(index: Array | int) -> Array:
         if plan.explore:  # only a smooth kernel blurs ripples of every length
-            return seed.normals(plan.parameters, index)
+            return seed.normals(p, index)
         row = plan.pairs + index
-        flips = lax.population_count(lax.iota(jnp.int32, plan.parameters) & row) & 1
-        signs = stream.signs(like, row >> order) * (1 - 2 * flips).astype(like.dtype)
-        return signs * jnp.where(seed.signs(like, index) > 0, (1 + UNEVEN) ** 0.5, (1 - UNEVEN) ** 0.5)
+        hadamard = 1 - 2 * (lax.population_count(lax.iota(jnp.int32, p) & row) & 1)
+        signs = stream.signs(like, row >> (p - 1).bit_length()) * materialize(hadamard.astype(like.dtype))
+        return signs * jnp.where(seed.signs(like, index) > 0, (1 + _UNEVEN) ** 0.5, (1 - _UNEVEN) ** 0.5)
 
     return direction(0)[None] if pairs == 1 else jax.vmap(direction)(jnp.arange(pairs, dtype=jnp.int32))
 
 
-class Readings(NamedTuple):
-    """The loss at the two points of each check and of each pair; NaN where it failed.
+def descend(state: State, probes: Probes, readings: Readings, plan: Plan, region: Region) -> State:
+    """Step along each pair's direction, and learn the shape of the probes from its rise."""
+    x = trees.ravel(state.iterate)
+    here = readings.iterate[readings.round] if plan.batch.paired else state.gauges.here.or_nan()
+    up, down, slopes = readings.plus - here, readings.minus - here, readings.plus / 2 - readings.minus / 2
+    rises = jnp.where(readings.is_anchored, up / 2 + down / 2, jnp.nan)
+    missed = jnp.where(jnp.isnan(slopes).all(), state.missed + readings.pairs, 0)
+    # Where one side failed, the other is followed only if it is lower. So the iterate can leave a wall.
+    one_sided = jnp.where(jnp.isnan(up), -jnp.minimum(down, 0), jnp.minimum(up, 0))
+    slopes = materialize(jnp.where(jnp.isnan(slopes), one_sided, slopes))
+    gauges = state.gauges.after_pairs(slopes, rises)
 
-    Of a `difference` loss they are relative to the iterate, and only the pairs that are `anchored` have a true mean.
-    """
+    # A pair that rose more than usual is on a steep slope or is an outlier, and gets a shorter step.
+    height, limit = gauges.height(plan), 4 * gauges.spread.value
+    newton = ratio(jnp.clip(slopes, -limit, limit), 2 * jnp.fmax(height, 1.4 * rises))
+    lengths = materialize(jnp.where(jnp.isnan(slopes), 0, gauges.gain(plan) * newton).astype(x.dtype))
+    moves = jnp.subtract(*probes.sides(x, region)) / 2 if region.is_bounded else probes.moves
+    moved = x - jnp.sum(lengths[:, None] * moves, axis=0)
+    if region.is_bounded:
+        # Near a bound probes are narrow and steps short, so the iterate keeps away until it has looked around.
+        margin = (plan.left**2).astype(x.dtype) * jnp.minimum(state.shape.widths(state.width), state.shape.unit)
+        moved = region.approach(moved, x, margin)
 
-    iterate: Array
-    reference: Array
-    plus: Array
-    minus: Array
-    anchored: np.ndarray
-    round: np.ndarray  # of each pair
-
-
-def arrange(batch: Batch, iterate: Array, references: Array, plus: Array, minus: Array) -> Array:
-    """Both points of each comparison in turn. There are no `references` in a step without checks."""
-    checks, pairs = len(references), len(plus)
-    points = jnp.concatenate([jnp.broadcast_to(iterate, references.shape), references, plus, minus])
-    check, pair, minus_side = _places(batch, checks > 0)
-    rows = np.zeros((batch.comparisons, 2), int)  # the iterate, wherever nothing else is put
-    rows[check, 1] = checks + np.arange(checks)
-    rows[pair] = 2 * checks + np.arange(pairs)[:, None] + [0, pairs]
-    rows[minus_side, 0], rows[minus_side - 1, 1] = rows[minus_side - 1, 1], 0
-    return _take(points, rows.ravel())
-
-
-def measure(batch: Batch, objective: Objective, points: Array, seed: Seed) -> Array:
-    def point(index: Array) -> Array:
-        chosen = jnp.where(index == 0, points[0], points[1]) if len(points) == 2 else points[index]
-        return trees.unravel(chosen, objective.like)
-
-    if batch.is_difference:
-        first, second, shared = lambda i: point(2 * i), lambda i: point(2 * i + 1), batch.round if batch.paired else 1
-        return objective.measure_pairs(first, second, batch.cost, seed, shared=shared)
-    return objective.measure(point, batch.cost, seed, shared=2 * batch.round if batch.paired else 1)
-
-
-def read(batch: Batch, values: Array, checking: bool) -> Readings:
-    check, pair, minus_side = _places(batch, checking)
-    round = pair // batch.round
-    if not batch.is_difference:
-        sides = (_take(values, 2 * places + side) for places in (check, pair) for side in (0, 1))
-        return Readings(*sides, np.ones(len(pair), bool), round)  # type: ignore[call-arg]
-    anchored, own = np.isin(pair + 1, minus_side), values[pair]
-    plus, minus = jnp.where(anchored, own, own / 2), jnp.where(anchored, values[pair + anchored], -own / 2)
-    return Readings(0 * values[check], -values[check], plus, minus, anchored, round)
-
-
-def _places(batch: Batch, checking: bool) -> tuple[np.ndarray, ...]:
-    """Which comparisons are checks, which are pairs, and which are the minus side of the pair before them."""
-    place = np.arange(batch.comparisons) % batch.round
-    is_check, is_minus_side = (place == 0) & checking, (place == 2) & batch.is_difference
-    return tuple(map(np.flatnonzero, (is_check, ~is_check & ~is_minus_side, is_minus_side)))
-
-
-def _take(array: Array, rows: np.ndarray) -> Array:
-    """`array[rows]`, as a slice if it can be, which is quicker to compile and to run."""
-    first = rows[0] if len(rows) else 0
-    return array[first : first + len(rows)] if np.all(np.diff(rows) == 1) else array[rows]
+    learns = jnp.isfinite(rises) & (gauges.rise.samples > 0) & (plan.least_width == 0)
+    surprises = jnp.clip(ratio(rises - gauges.rise.value, jnp.maximum(height, gauges.noise.value)), -2, 2)
+    shape = state.shape.learn(probes.directions, probes.mixed, jnp.where(learns, surprises, 0), plan)
+    return state._replace(iterate=trees.unravel(moved, state.iterate), shape=shape, gauges=gauges, missed=missed)

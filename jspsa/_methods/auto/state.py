@@ -57,3 +57,9 @@ class State(NamedTuple):
             gauges=Gauges.empty(),
             stream=Seed(jnp.uint32(0), jnp.uint32(0)),
         )
+
+    def seeded(self, seed: Seed) -> "State":
+        """The state with a `stream`, which is the seed of its first step."""
+        return self._replace(
+            stream=Seed(*(jnp.where(old == 0, new, old) for old, new in zip(self.stream, seed, strict=True)))
+        )

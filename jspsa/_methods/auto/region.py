@@ -1,0 +1,82 @@
+"""What the problem tells `auto` of each parameter before any measurement: its bounds, its size and its grid."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jspsa._core import trees
+from jspsa._core.objective import Objective
+from jspsa._core.types import Array, Tree
+from jspsa._core.vectors import ratio, spread
+
+_NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infinity
+
+# The first width of the probes, and the widest that needs no evidence.
+_BY_RANGE = 0.35, 0.9  # as shares of half the range between the bounds
+_BY_START = 0.12, 0.25  # of the start's size
+_BY_DEFAULT = 0.8, 1.8  # of `scale`, or of one
+
+
+class Region(NamedTuple):
+    """Points are vectors here, or rows of them, in the method's units."""
+
+    objective: Objective
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.objective.box is not None
+
+    @property
+    def has_whole_numbers(self) -> bool:
+        return self.objective.space.integer is not None
+
+    def room(self, x: Array) -> Array:
+        """The distance to the nearer bound."""
+        lower, upper = self._bounds()
+        return jnp.minimum(x - lower, upper - x)
+
+    def clip(self, rows: Array) -> Array:
+        return jnp.clip(rows, *(bound[None] for bound in self._bounds())) if self.is_bounded else rows
+
+    def approach(self, goal: Array, x: Array, margin: Array) -> Array:
+        """`goal`, unless that is nearer to a bound than both `margin` and `x`."""
+        lower, upper = self._bounds()
+        return jnp.clip(goal, jnp.minimum(x, lower + margin), jnp.maximum(x, upper - margin))
+
+    def whole_units(self, x: Array) -> Array:
+        """The distance between the values of each whole-number parameter, and zero for the others."""
+        space = self.objective.space
+        return self._spread(space.integer) * trees.ravel(space.unit(trees.unravel(x, self.objective.like)))
+
+    def widths(self, start: Array, leeway: Array) -> tuple[Array, Array]:
+        """The first width of each parameter's probes, and their limit. Unless bounds set that, `leeway` scales it."""
+        space = self.objective.space
+        unscaled = self._spread(space.scale is None if space.unscaled is None else space.unscaled) > 0
+        size = _sizes(jnp.where(unscaled & (self._spread(False if space.log is None else space.log) == 0), start, 0))
+        first = jnp.where(size > 0, _BY_START[0] * size, _BY_DEFAULT[0])
+        limit = jnp.maximum(_BY_START[1] * size, _BY_DEFAULT[1]) * leeway.astype(start.dtype)
+        if not self.is_bounded:
+            return first, limit
+        lower, upper = self._bounds()
+        half = upper / 2 - lower / 2
+        half = jnp.where(half < _NO_BOUND * jnp.maximum(jnp.abs(start), 1), half, jnp.inf)
+        first, limit = (jnp.where(unscaled & (half < jnp.inf), jnp.inf, width) for width in (first, limit))
+        return jnp.minimum(first, _BY_RANGE[0] * half), jnp.minimum(limit, _BY_RANGE[1] * half)
+
+    def _bounds(self) -> tuple[Array, ...]:
+        return tuple(map(self._spread, self.objective.box or ()))
+
+    def _spread(self, tree: Tree) -> Array:
+        return spread(tree, self.objective.like)
+
+
+def _sizes(x: Array) -> Array:
+    """What a start says of each parameter's size, or zero. One that looks like a random draw has one for all."""
+    size, told = jnp.abs(x), x != 0
+    logs = jnp.log(jnp.where(told, size, 1))
+    count, total, squares, power, negatives = jnp.sum(jnp.stack([told, logs, logs**2, x**2, x < 0]), axis=1)
+    # That of the logarithms of normal draws is 1.2, and of uniform ones 1.
+    variance = ratio(squares, count) - ratio(total, count) ** 2
+    common, is_positive = jnp.sqrt(power / len(x)), negatives == 0
+    alike = jnp.where(is_positive & told, jnp.maximum(size, common / 3), common)
+    return jnp.where(variance < jnp.where(is_positive, 2.5, 6), alike, size)
