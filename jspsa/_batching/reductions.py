@@ -27,7 +27,7 @@ def folded(equation: Any) -> Callable[[Array], Array] | None:
         return None
     fold = functools.partial(_fold, _COMBINE[equation.primitive.name])
     # A reduction ends a kernel. Left open, all but the shortest would be computed again in each kernel that reads it.
-    finish = materialize if operand.size > 2 else jnp.asarray
+    finish = materialize if operand.size > max(2, equation.outvars[0].aval.size) else jnp.asarray
     return lambda x: finish(functools.reduce(fold, sorted(axes, reverse=True), x))
 
 

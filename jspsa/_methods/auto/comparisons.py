@@ -9,6 +9,7 @@ from jspsa._core import trees
 from jspsa._core.keys import Seed
 from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Scalar, Tree
+from jspsa._core.xla import materialize
 from jspsa._methods.auto.plan import Plan, real
 
 
@@ -30,13 +31,11 @@ class Readings(NamedTuple):
     is_anchored: np.ndarray
 
 
-def compare(
-    objective: Objective, plan: Plan, x: Array, references: Array, plus: Array, minus: Array, seed: Seed
-) -> Readings:
-    """Measure the iterate `x` against each of `references`, and each row of `plus` against that of `minus`."""
+def compare(objective: Objective, plan: Plan, x: Array, references: Array, moves: Array, seed: Seed) -> Readings:
+    """Measure the iterate `x` against each of `references`, and `x` plus each of `moves` against `x` minus it."""
     if plan.batch.every > 1:
-        return _by_turns(objective, plan, x, references[0], plus, minus, seed)
-    batch, checks, pairs = plan.batch, len(references), len(plus)
+        return _by_turns(objective, plan, x, references, moves, seed)
+    batch, checks, pairs = plan.batch, plan.batch.checks, len(moves)
     place = np.arange(batch.comparisons) % batch.round
     # Of a `difference` loss, the two sides of a round's first pair each meet the iterate.
     is_minus_side = (place == 2) & batch.is_difference
@@ -45,7 +44,7 @@ def compare(
     rows[check, 1] = 1 + np.arange(checks)
     rows[pair] = 1 + checks + np.arange(pairs)[:, None] + [0, pairs]
     rows[minus_side, 0], rows[minus_side - 1, 1] = rows[minus_side - 1, 1], 0
-    points = jnp.concatenate([x[None], references, plus, minus])[rows.ravel()]
+    points = jnp.concatenate([x[None], references, x[None] + moves, x[None] - moves])[rows.ravel()]
 
     def point(index: Array) -> Tree:
         return trees.unravel(points[index], objective.like)
@@ -61,18 +60,16 @@ def compare(
     return Readings(0 * values[check], -values[check], *above, pairs, pair // batch.round, is_anchored)
 
 
-def _by_turns(
-    objective: Objective, plan: Plan, x: Array, reference: Array, plus: Array, minus: Array, seed: Seed
-) -> Readings:
+def _by_turns(objective: Objective, plan: Plan, x: Array, references: Array, moves: Array, seed: Seed) -> Readings:
     """For a round that takes several steps. At the step of its check, that takes the place of the first pair."""
-    pairs = len(plus)
+    pairs = len(moves)
+    is_check = plan.is_check & (np.arange(pairs) == 0)[:, None]
+    moves = materialize(jnp.where(is_check, references - x[None], moves))
+    sides = materialize(jnp.where(is_check, np.array([[0, 1]]), np.array([[1, -1]])).astype(x.dtype).ravel())
 
     def point(index: Array) -> Tree:
-        row, is_first = index >> 1 if pairs > 1 else 0, index & 1 == 0
-        probe, checked = jnp.where(is_first, plus[row], minus[row]), jnp.where(is_first, x, reference)
-        return trees.unravel(jnp.where(plan.is_check & (row == 0), checked, probe), objective.like)
+        return trees.unravel(x + sides[index] * moves[index >> 1 if pairs > 1 else 0], objective.like)
 
     values = real(objective.measure(point, 2 * pairs, seed)).reshape(pairs, 2)
-    probed = jnp.where(plan.is_check & (np.arange(pairs) == 0)[:, None], jnp.nan, values)
-    made, rounds = pairs - real(plan.is_check), np.zeros(pairs, int)
-    return Readings(values[:1, 0], values[:1, 1], probed[:, 0], probed[:, 1], made, rounds, rounds == 0)
+    probed, rounds = jnp.where(is_check, jnp.nan, values), np.zeros(pairs, int)
+    return Readings(values[:1, 0], values[:1, 1], *probed.T, pairs - real(plan.is_check), rounds, rounds == 0)  # type: ignore[call-arg]

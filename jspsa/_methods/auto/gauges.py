@@ -67,7 +67,7 @@ class Gauges(NamedTuple):
     """The loss as measured so far.
 
     Attributes:
-        noise: The standard deviation of one measurement, from repeats. Under `paired` it is zero.
+        noise: The standard deviation of one measurement, from repeats. Under `paired`, what a key does not set.
         spread: The size of half a pair's difference: slope, noise and roughness together.
         rise: How far a pair's mean lies above the iterate's loss. On a quadratic it is c² tr(H) / 2.
         probes: The mean of that over the pairs since the last check, against `here`.
@@ -95,7 +95,7 @@ class Gauges(NamedTuple):
     def after_checks(self, here: Array, leads: Array, against: "Against", plan: Plan) -> "Gauges":
         """Take in the loss at the iterate, and how far above it each check's reference lay."""
         repeats, over_start, over_params = (jnp.where(which, leads, jnp.nan) for which in against)
-        noise = self.noise.add(_SD / 2**0.5 * jnp.abs(repeats), 0.08, 3 * self.noise.value)
+        noise = self.noise.add(_SD / 2**0.5 * jnp.abs(repeats), 0.07, 3 * self.noise.value)
         scatter = self.scatter.add(_SD * jnp.abs(over_start), 0.2) if plan.batch.paired else self.scatter
         error = scatter.value if plan.batch.paired else 2**0.5 * noise.value
         latest = self.here.add(jnp.where(jnp.isnan(repeats), here, here + repeats / 2), 1.0)
@@ -123,56 +123,62 @@ class Gauges(NamedTuple):
 
     def height(self, plan: Plan) -> Array:
         """The rise to reckon a step with: never less than the noise or the slope could hide."""
-        if plan.batch.paired:
-            return jnp.maximum(self.rise.value, self.spread.value)
-        hidden = jnp.maximum(2.25 * plan.least_rise * self.noise.value, 2 * self.spread.value)
+        hidden = jnp.maximum(
+            2.25 * plan.least_rise * self.noise.value, (1 if plan.batch.paired else 2) * self.spread.value
+        )
         return jnp.maximum(self.rise.value, hidden)
 
     def gain(self, plan: Plan) -> Array:
         """The share of Newton's step to take along each direction."""
-        most = 2.3 / (1 + 6.7 * (plan.batch.pairs - 1) / plan.parameters)  # steps along directions that overlap add up
+        overlap = (plan.batch.pairs - 1) / plan.parameters  # steps along directions that overlap add up
         if plan.batch.paired:
-            return min(0.6, 1.6 * most) * plan.taper
+            return min(1.2, 1.4 / (1 + 1.5 * overlap)) * plan.taper
         per_spread, height = ratio(1, self.spread.value), self.height(plan)
         signal = jnp.maximum(1 - (self.noise.value * per_spread) ** 2 / 2, 0)
         # Noise hides weak slopes, so the iterate keeps moving as fast as it can without straying beyond its probes.
-        jitter = (
-            0.75 / plan.parameters * (height * per_spread) * (jnp.maximum(height, self.fall.value / 2) * per_spread)
-        )
-        return jnp.minimum(jnp.maximum(1.6 * signal**3, jnp.minimum(jitter, 0.9)), most) * plan.taper
+        roaming = (height * per_spread) * (jnp.maximum(height, self.fall.value / 2) * per_spread) / plan.parameters
+        gain = jnp.maximum(1.6 * signal**3, jnp.minimum(0.75 * roaming, 0.9))
+        return jnp.minimum(gain, 2.4 / (1 + 6 * overlap)) * plan.taper
 
-    def margin(self, plan: Plan) -> Array:
-        """A lead that neither noise nor the iterate's jitter explains."""
-        if plan.batch.paired:
-            return 4 * jnp.maximum(self.spread.value, self.rise.value)
-        return 6 * self.noise.value + jnp.maximum(self.rise.value, 0) / 2
+    def judge(self, lead: Array, plan: Plan) -> tuple[Array, Array]:
+        """Whether an iterate with this lead is clearly ahead, and whether it is clearly behind."""
+        if plan.batch.paired:  # on one key a better point may well look worse
+            return lead > 4 * self.spread.value, -lead > 20 * jnp.maximum(self.spread.value, self.rise.value)
+        return lead > 6 * self.noise.value, -lead > 6 * self.noise.value + 1.5 * jnp.maximum(self.rise.value, 0)
 
-    def widening(self, plan: Plan) -> Array:
+    def widening(self, width: Array, lead: Array, plan: Plan) -> Array:
         """The factor on the probes' width that brings their rise to where it should be."""
-        rise = jnp.maximum(self.rise.value, 0)
-        wanted = (
-            jnp.clip(rise, 0.15 * self.spread.value, 1.8 * self.spread.value)
-            if plan.batch.paired
-            else self._wanted_rise(rise, plan)
-        )
-        # On a plateau there is no slope either, and the probes look further.
-        change = ratio(wanted, rise, jnp.where((wanted > 0) | (self.spread.value == 0), jnp.inf, 1))
-        factor = jnp.sqrt(jnp.clip(change, SHARPEST_CUT**2, 1 + self._agility(plan)))
+        rise, spread = jnp.maximum(self.rise.value, 0), self.spread.value
         if plan.batch.paired:
-            factor = jnp.where(factor > SHARPEST_CUT, factor**0.7 * jnp.exp(-0.7 / plan.steps), factor)
+            # Once noise cancels, probes need only be as wide as the way that is left to go, which the slope tells.
+            most = 0.45 * plan.parameters**0.5
+            wanted, growth = jnp.clip(rise, min(0.6, most) * spread, most * spread), 3.0
+        else:
+            wanted, growth = self._affordable(rise, plan), 1 + self._agility(plan)  # type: ignore[assignment]
+        least = plan.least_rise * self.noise.value
+        wanted = jnp.maximum(wanted, least)
+        # On a plateau there is no slope either, and the probes look further.
+        change = ratio(wanted, rise, jnp.where((wanted > 0) | (spread == 0), jnp.inf, 1))
+        factor = jnp.sqrt(jnp.clip(change, SHARPEST_CUT**2, growth))
+        if plan.batch.paired:
+            # A rough loss shows no rise at any width. So beyond a falling allowance, width is earned by progress.
+            earned = (lead > 1.5 * spread) | (spread == 0) | (rise < least)
+            allowed = jnp.where(earned, jnp.inf, jnp.maximum(jnp.exp(1.8 * (plan.left - 1)) / width, 1))
+            factor = jnp.where(factor > SHARPEST_CUT, jnp.minimum(factor**0.7, allowed), factor)
         return jnp.where(self.rise.samples > 0, factor, 1)
 
-    def _wanted_rise(self, rise: Array, plan: Plan) -> Array:
+    def _affordable(self, rise: Array, plan: Plan) -> Array:
         # On a quadratic, wider is always better, and near the optimum differences hold nothing but noise. Anything
         # more is slope, which is welcome early, or roughness and skew, which displace the optimum that we end at.
-        welcome = 0.63 * 3.5**plan.left * self.noise.value
+        welcome = (0.63 + 1.6 * plan.left * jnp.sqrt(plan.left)) * self.noise.value
         # The pull fades with time, so that a long run averages the evidence and does not narrow its probes by chance.
-        wanted = rise * jnp.exp(jnp.log(ratio(welcome, self.spread.value, 1.0)) * 2.3 / (1 + self.rise.samples / 32))
+        pull = 2.3 / (1 + self.rise.samples / 30)
+        wanted = rise * jnp.exp(pull * jnp.log(ratio(welcome, self.spread.value, 1.0)))
         # While the loss is falling, narrow probes would only get caught on a kink or in a ripple.
         falling = 4 * (1 + plan.parameters / 30) * plan.left * self.recent_fall.value
         wanted = jnp.maximum(wanted, jnp.where(self.recent_fall.samples > 0, falling, jnp.inf))
         # Well above the iterate the loss may level off or come round again, so width is earned by the fall.
-        return jnp.maximum(jnp.minimum(wanted, 0.7 * self.fall.value), plan.least_rise * self.noise.value)
+        return jnp.minimum(wanted, 0.7 * self.fall.value)
 
     def widened(self, factor: Array) -> "Gauges":
         """The gauges as they should read once the probes are `factor` times as wide."""
@@ -193,8 +199,10 @@ class Gauges(NamedTuple):
 
     def _agility(self, plan: Plan) -> Array:
         """The weight of one step's rise: high at first, and low for one that takes many rounds to see in the noise."""
+        if plan.batch.paired:
+            return real(min(0.25 * plan.batch.pairs, 1))
         visible = jnp.maximum(ratio(self.rise.value, self.noise.value, 1.0), plan.least_rise)
-        rate = jnp.maximum(0.6 * jnp.minimum(visible, 1) ** 2, 38 / (38 + self.rise.samples * plan.batch.checks))
+        rate = jnp.maximum(0.6 * jnp.minimum(visible, 1) ** 2, 40 / (40 + self.rise.samples * plan.batch.checks))
         return 1 - (1 - rate) ** plan.batch.checks
 
 

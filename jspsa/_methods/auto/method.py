@@ -60,7 +60,7 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
 
     def init(params: Tree) -> State:
         check_params(params)
-        return State.at(params, EXPLORE_FROM if explore else 2 if paired else 1)
+        return State.at(params, EXPLORE_FROM if explore else 1)
 
     def step(_: Tree, state: State, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, State]:
         if isinstance(state, released.AutoState):
@@ -88,7 +88,7 @@ def _advance(state: State, params: Array, plan: Plan, objective: Objective, seed
         state = rounds.with_limits(state, plan, region)
     probes = Probes.around(state, plan, region, seed)
     against, references = rounds.choose_references(state, params, plan)
-    readings = compare(objective, plan, x, references, *probes.sides(x, region), seed)
+    readings = compare(objective, plan, x, references, probes.moves, seed)
 
     def checked(state: State) -> State:
         leads = readings.reference - readings.iterate

@@ -10,7 +10,7 @@ from jspsa._core.types import Array, Scalar
 from jspsa._core.xla import as_data, materialize
 
 _ROUND = 8  # comparisons for each check, unless they are paired or differences
-EXPLORE_FROM, _EXPLORE_TO, _EXPLORE_FOR = 12.0, 0.12, 0.8  # two widths, and a share of the budget
+EXPLORE_FROM, _EXPLORE_TO, _EXPLORE_FOR = 10.0, 0.1, 0.8  # two widths, and a share of the budget
 
 
 class Batch(NamedTuple):

@@ -31,11 +31,11 @@ class Probes(NamedTuple):
         x, widths = trees.ravel(state.iterate), state.shape.widths(state.width)
         if region.is_bounded:
             # A bound is often a wall, so probes stop short of it. They keep a little width, to be able to leave it.
-            least = (2 * 0.07 ** (1 - plan.left)).astype(x.dtype) * jnp.minimum(widths, state.shape.unit)
+            least = (0.03 ** (1 - plan.left)).astype(x.dtype) * jnp.minimum(widths, state.shape.unit)
             widths = jnp.minimum(widths, jnp.maximum(region.room(x) / 2, least))
         if region.has_whole_numbers:
             widths = jnp.maximum(widths, 0.7 * region.whole_units(x))
-        directions = materialize(_directions(plan, state.stream, seed).astype(x.dtype))
+        directions = _directions(plan, state.stream, seed).astype(x.dtype)
         mixed = state.shape.mixed(directions)
         return cls(directions, mixed, widths[None] * mixed)
 

@@ -11,10 +11,10 @@ from jspsa._core.vectors import ratio, spread
 
 _NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infinity
 
-# The first width of the probes, and the widest that needs no evidence.
-_BY_RANGE = 0.35, 0.9  # as shares of half the range between the bounds
-_BY_START = 0.12, 0.25  # of the start's size
-_BY_DEFAULT = 0.8, 1.8  # of `scale`, or of one
+# The first width of the probes, and the widest that needs no evidence. Paired probes soon show if they are too wide.
+_BY_RANGE = {False: (0.35, 0.9), True: (0.7, 0.9)}  # as shares of half the range between the bounds
+_BY_START = {False: (0.1, 0.25), True: (0.5, 0.5)}  # of the start's size
+_BY_DEFAULT = 1.0, 1.8  # of `scale`, or of one
 
 
 class Region(NamedTuple):
@@ -48,20 +48,20 @@ class Region(NamedTuple):
         space = self.objective.space
         return self._spread(space.integer) * trees.ravel(space.unit(trees.unravel(x, self.objective.like)))
 
-    def widths(self, start: Array, leeway: Array) -> tuple[Array, Array]:
+    def widths(self, start: Array, leeway: Array, paired: bool) -> tuple[Array, Array]:
         """The first width of each parameter's probes, and their limit. Unless bounds set that, `leeway` scales it."""
-        space = self.objective.space
+        space, by_range, by_start = self.objective.space, _BY_RANGE[paired], _BY_START[paired]
         unscaled = self._spread(space.scale is None if space.unscaled is None else space.unscaled) > 0
         size = _sizes(jnp.where(unscaled & (self._spread(False if space.log is None else space.log) == 0), start, 0))
-        first = jnp.where(size > 0, _BY_START[0] * size, _BY_DEFAULT[0])
-        limit = jnp.maximum(_BY_START[1] * size, _BY_DEFAULT[1]) * leeway.astype(start.dtype)
+        first = jnp.where(size > 0, by_start[0] * size, _BY_DEFAULT[0])
+        limit = jnp.maximum(by_start[1] * size, _BY_DEFAULT[1]) * leeway.astype(start.dtype)
         if not self.is_bounded:
             return first, limit
         lower, upper = self._bounds()
         half = upper / 2 - lower / 2
         half = jnp.where(half < _NO_BOUND * jnp.maximum(jnp.abs(start), 1), half, jnp.inf)
         first, limit = (jnp.where(unscaled & (half < jnp.inf), jnp.inf, width) for width in (first, limit))
-        return jnp.minimum(first, _BY_RANGE[0] * half), jnp.minimum(limit, _BY_RANGE[1] * half)
+        return jnp.minimum(first, by_range[0] * half), jnp.minimum(limit, by_range[1] * half)
 
     def _bounds(self) -> tuple[Array, ...]:
         return tuple(map(self._spread, self.objective.box or ()))

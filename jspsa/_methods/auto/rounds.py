@@ -6,7 +6,7 @@ from jspsa._core import trees
 from jspsa._core.types import Array
 from jspsa._core.xla import materialize
 from jspsa._methods.auto.comparisons import Readings
-from jspsa._methods.auto.gauges import SHARPEST_CUT, Against, Gauges, finite_mean
+from jspsa._methods.auto.gauges import SHARPEST_CUT, Against, finite_mean
 from jspsa._methods.auto.plan import Plan, real
 from jspsa._methods.auto.region import Region
 from jspsa._methods.auto.shape import Shape
@@ -20,7 +20,7 @@ def choose_references(state: State, params: Array, plan: Plan) -> tuple[Against,
     turn = (plan.checks + jnp.arange(plan.batch.checks, dtype=jnp.int32)) % 4
     turn = materialize(jnp.where(plan.is_last & (plan.batch.every > 1), 3, turn))
     noise = state.gauges.noise
-    is_noisy = ((noise.value > 0) | (noise.samples < 2)) & (not plan.batch.paired)
+    is_noisy = (noise.value > 0) | (noise.samples < (1 if plan.batch.paired else 2))
     itself = is_noisy & ((turn == 0) | ((turn == 2) & state.has_left))
     start = ~itself & ((turn == 3) | ~state.has_left)
     other = jnp.where(start[:, None], trees.ravel(state.start)[None], params[None])
@@ -28,7 +28,9 @@ def choose_references(state: State, params: Array, plan: Plan) -> tuple[Against,
 
 
 def with_limits(state: State, plan: Plan, region: Region) -> State:
-    unit, limit = region.widths(trees.ravel(state.start), jnp.maximum(state.leeway, plan.least_width))
+    unit, limit = region.widths(
+        trees.ravel(state.start), jnp.maximum(state.leeway, plan.least_width), plan.batch.paired
+    )
     return state._replace(shape=state.shape._replace(unit=unit, limit=limit))
 
 
@@ -38,16 +40,15 @@ def end_round(
     """The change in the parameters, and the state for the next round."""
     x, blind, failed = trees.ravel(state.iterate), state.missed >= _BLIND_AFTER, jnp.isnan(readings.iterate).any()
     gauges, shape = state.gauges.after_round(plan), state.shape.normalized(plan)
-    width, leeway = _next_width(state, gauges, shape, blind, plan, region)
+    at_params = jnp.where(state.has_left, against.params, against.start)
+    lead = materialize(finite_mean(jnp.where(at_params, readings.reference - readings.iterate, jnp.nan))[0])
+    wanted = jnp.maximum(state.width * gauges.widening(state.width, lead, plan), plan.least_width)
+    width, leeway = _limited(jnp.where(blind, SHARPEST_CUT * state.width, wanted), state, shape, region)
 
     # An iterate that is clearly better than the parameters starts a new average, and one clearly worse goes back.
-    at_params = jnp.where(state.has_left, against.params, against.start)
-    lead, margin = (
-        finite_mean(jnp.where(at_params, readings.reference - readings.iterate, jnp.nan))[0],
-        gauges.margin(plan),
-    )
-    back = materialize(((lead < -margin) & (plan.least_width == 0)) | (failed & blind))
-    age = materialize(jnp.where(lead > margin, 0, state.age))
+    ahead, behind = gauges.judge(lead, plan)
+    back = materialize((behind & (plan.least_width == 0)) | (failed & blind))
+    age = materialize(jnp.where(ahead, 0, state.age))
     average = trees.ravel(state.average)
     average = jnp.where(back, params, average + materialize(3 / (age + 3)).astype(x.dtype) * (x - average))
 
@@ -67,16 +68,15 @@ def end_round(
     )
 
 
-def _next_width(
-    state: State, gauges: Gauges, shape: Shape, blind: Array, plan: Plan, region: Region
-) -> tuple[Array, Array]:
-    """The width, and the leeway of its limit."""
-    wanted = jnp.maximum(state.width * gauges.widening(plan), plan.least_width)
-    wanted, widest = materialize(jnp.where(blind, SHARPEST_CUT * state.width, wanted)), shape.widest()
+def _limited(wanted: Array, state: State, shape: Shape, region: Region) -> tuple[Array, Array]:
+    """The next width, and the leeway of its limit, which grows only in a run that has made progress."""
+    wanted, widest = materialize(wanted), shape.widest()
     width = jnp.maximum(jnp.minimum(wanted, widest), 1e-30)
     if region.has_whole_numbers:
         # Whole numbers are probed a unit apart, which would swamp the slopes of much narrower probes.
         whole = region.whole_units(trees.ravel(state.iterate))
         least = jnp.min(jnp.where((whole > 0) & (shape.unit > 0), whole / (shape.stretch * shape.unit), jnp.inf))
         width = jnp.maximum(width, jnp.minimum(real(least) / 2, state.width))
-    return materialize(width), state.leeway * jnp.where((wanted > widest) & (gauges.evidence.score > 2.2), 1.15, 1)
+    return materialize(width), state.leeway * jnp.where(
+        (wanted > widest) & (state.gauges.evidence.score > 2.2), 1.15, 1
+    )

@@ -11,7 +11,7 @@ from jspsa._core.xla import materialize
 from jspsa._methods.auto.plan import Plan, real
 
 _MOST_MIXED = 20  # parameters; with more, a run is too short to learn p² numbers
-_MOST_STRETCH = 5.0  # as a logarithm; a direction that the loss ignores would grow without end
+_MOST_STRETCH = 150.0  # a direction that the loss ignores would grow without end
 
 
 class Shape(NamedTuple):
@@ -39,7 +39,9 @@ class Shape(NamedTuple):
         return real(jnp.max(ratio(self.limit, self.stretch * self.unit)))
 
     def mixed(self, directions: Array) -> Array:
-        return directions if self.mixing is None else jnp.sum(self.mixing[None] * directions[:, None], axis=2)
+        if self.mixing is None:
+            return directions
+        return jnp.sum(self.mixing[None] * materialize(directions)[:, None], axis=2)
 
     def learn(self, directions: Array, mixed: Array, surprises: Array, plan: Plan) -> "Shape":
         """Narrow along directions whose pairs rose more than usual, by `surprises`, and widen along the others.
@@ -58,15 +60,16 @@ class Shape(NamedTuple):
         stretch, mixing = self.stretch, self.mixing
         if mixing is not None:
             # The pull towards the identity keeps a direction that the loss ignores from crowding out the others.
-            mixing = mixing + (0.02 * _rate(plan)).astype(mixing.dtype) * jnp.eye(len(mixing), dtype=mixing.dtype)
+            mixing = mixing + (0.04 * _rate(plan)).astype(mixing.dtype) * jnp.eye(len(mixing), dtype=mixing.dtype)
             lengths = jnp.sqrt(jnp.sum(mixing**2, axis=1))
             stretch, mixing = stretch * lengths, mixing / lengths[:, None]
-        logs = jnp.log(stretch)
-        stretch = jnp.exp(jnp.clip(logs - jnp.mean(logs), -_MOST_STRETCH, _MOST_STRETCH))
+        stretch = jnp.clip(
+            stretch * materialize(jnp.exp(-jnp.mean(jnp.log(stretch)))), 1 / _MOST_STRETCH, _MOST_STRETCH
+        )
         return self._replace(stretch=stretch, mixing=mixing)
 
 
 def _rate(plan: Plan) -> Array:
     """The weight of one pair. With many parameters it tells little of each."""
-    rate = 0.35 * min(1, 10 / plan.parameters**0.5) / jnp.sqrt(real(plan.pairs) + 25)
+    rate = (0.5 if plan.batch.paired else 0.35) * min(1, 10 / plan.parameters**0.5) / jnp.sqrt(real(plan.pairs) + 25)
     return materialize(jnp.minimum(rate, 1 / plan.batch.comparisons))
