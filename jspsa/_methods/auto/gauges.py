@@ -136,8 +136,8 @@ class Gauges(NamedTuple):
         per_spread, height = ratio(1, self.spread.value), self.height(plan)
         signal = jnp.maximum(1 - (self.noise.value * per_spread) ** 2 / 2, 0)
         # Noise hides weak slopes, so the iterate keeps moving as fast as it can without straying beyond its probes.
-        roaming = (height * per_spread) * (jnp.maximum(height, self.fall.value / 2) * per_spread) / plan.parameters
-        gain = jnp.maximum(1.6 * signal**3, jnp.minimum(0.75 * roaming, 0.9))
+        roaming = (height * per_spread) * (jnp.maximum(height, self.fall.value) * per_spread) / plan.parameters
+        gain = jnp.maximum(1.6 * signal**3, jnp.minimum(0.375 * roaming, 0.9))
         return jnp.minimum(gain, 2.4 / (1 + 6 * overlap)) * plan.taper
 
     def judge(self, lead: Array, plan: Plan) -> tuple[Array, Array]:
@@ -165,6 +165,10 @@ class Gauges(NamedTuple):
             earned = (lead > 1.5 * spread) | (spread == 0) | (rise < least)
             allowed = jnp.where(earned, jnp.inf, jnp.maximum(jnp.exp(1.8 * (plan.left - 1)) / width, 1))
             factor = jnp.where(factor > SHARPEST_CUT, jnp.minimum(factor**0.7, allowed), factor)
+        else:
+            # Probes that span a landscape's hills show no rise either, but differences far above the noise.
+            allowed = ratio(jnp.maximum(self.fall.value / 3, 1.4 * self.noise.value), spread, jnp.inf)
+            factor = jnp.minimum(factor, jnp.maximum(allowed, 1))
         return jnp.where(self.rise.samples > 0, factor, 1)
 
     def _affordable(self, rise: Array, plan: Plan) -> Array:
@@ -178,7 +182,7 @@ class Gauges(NamedTuple):
         falling = 4 * (1 + plan.parameters / 30) * plan.left * self.recent_fall.value
         wanted = jnp.maximum(wanted, jnp.where(self.recent_fall.samples > 0, falling, jnp.inf))
         # Well above the iterate the loss may level off or come round again, so width is earned by the fall.
-        return jnp.minimum(wanted, 0.7 * self.fall.value)
+        return jnp.minimum(wanted, 0.8 * self.fall.value)
 
     def widened(self, factor: Array) -> "Gauges":
         """The gauges as they should read once the probes are `factor` times as wide."""

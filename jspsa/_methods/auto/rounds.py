@@ -16,11 +16,12 @@ _BLIND_AFTER = 6  # pairs in a row that fail: the probes reach too far
 
 
 def choose_references(state: State, params: Array, plan: Plan) -> tuple[Against, Array]:
-    """Checks take turns. Until the start is beaten most go to it, and none go to noise where there is none."""
+    """Checks take turns. Until the start is beaten most go to it, and few go to noise where there is none."""
     turn = (plan.checks + jnp.arange(plan.batch.checks, dtype=jnp.int32)) % 4
     turn = materialize(jnp.where(plan.is_last & (plan.batch.every > 1), 3, turn))
     noise = state.gauges.noise
-    is_noisy = (noise.value > 0) | (noise.samples < (1 if plan.batch.paired else 2))
+    # Without pairing, equal repeats prove nothing: the loss may be a count.
+    is_noisy = (noise.value > 0) | (noise.samples < 1) | ((turn == 0) & (not plan.batch.paired))
     itself = is_noisy & ((turn == 0) | ((turn == 2) & state.has_left))
     start = ~itself & ((turn == 3) | ~state.has_left)
     other = jnp.where(start[:, None], trees.ravel(state.start)[None], params[None])
