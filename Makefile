@@ -37,6 +37,8 @@ bench-all: bench
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/black_box.py
 	$(BIN)/python benchmarks/noisy_auto.py
+	$(BIN)/python benchmarks/field_suite.py
+	$(BIN)/python benchmarks/small_problems.py
 	$(BIN)/python benchmarks/global_search.py
 	$(BIN)/python benchmarks/fit_suite.py
 	$(BIN)/python benchmarks/fit_errors.py

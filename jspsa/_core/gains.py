@@ -33,11 +33,3 @@ def _power_law(first: Scalar, offset: Scalar, exponent: Scalar) -> Schedule:
 
 def _real(value: Any) -> Scalar:
     return float(value) if isinstance(value, int | float) else jnp.asarray(value, jnp.result_type(float))
-
-
-def final_evals(max_evals: int) -> int:
-    """The measurements that a method which plans its budget leaves for `fun` and its standard error.
-
-    Forty make the interval of ±1.96 standard errors nearly exact; a small budget spares a tenth.
-    """
-    return max(2, min(max_evals // 10, 40))

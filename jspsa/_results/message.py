@@ -28,8 +28,8 @@ _DIAGNOSIS = {
         "The run never moved from its start, or by less than the tolerance.",
         "The loss may be flat there, or the steps or perturbations too small: raise `c`, `a` or `scale`, or start "
         "elsewhere.",
-        "Unless the start was already good, the loss is too flat or noisy there: raise `scale` or the budget, or start "
-        "elsewhere.",
+        "Nothing was shown to beat it. Unless it was already good, the loss is too flat or noisy there: raise `scale` "
+        "or the budget, or start elsewhere.",
     ),
     Diagnosis.NO_SIGNAL: (
         "The signal is lost in the noise: the loss did not measurably fall. Unless the start was already good,",

@@ -14,6 +14,7 @@ from jspsa._step.run import Run, first_point
 from jspsa._step.trend import SIGNIFICANT
 
 _ENOUGH_FOR_NOISE = 8  # final measurements
+_NOTABLE_NOISE = 1e-3  # as a share of the run's gain
 _ALL_BUT_THERE = 1e-3  # of the way from the start to a bound
 
 
@@ -47,7 +48,7 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
         hints[Hint.SELF_TUNING] = True
     could_pair = job.landscape.seeded and not job.paired and not job.landscape.is_difference
     if job.self_tuning and could_pair and not job.is_fit:  # a fit's errors say what the noise costs
-        limited = (trend.jitter <= 5 * deviation) | (diagnosis == Diagnosis.NO_SIGNAL.code)
+        limited = deviation >= _NOTABLE_NOISE * (trend.first - final)
         hints[Hint.UNPAIRED] = (deviation > 0) & limited & (status < Status.RUNNING.code)
     if job.target is not None:
         reached, stopped = final <= sign * job.target, status == Status.TARGET.code

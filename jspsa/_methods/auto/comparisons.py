@@ -52,7 +52,7 @@ def compare(objective: Objective, plan: Plan, x: Array, references: Array, moves
     if not batch.is_difference:
         values = real(objective.measure(point, batch.cost, seed, shared=2 * batch.round if batch.paired else 1))
         sides = [values[2 * places + side] for places in (check, pair) for side in (0, 1)]
-        return Readings(*sides, pairs, pair // batch.round, np.ones(pairs, bool))  # type: ignore[call-arg]
+        return Readings._make([*sides, pairs, pair // batch.round, np.ones(pairs, bool)])
     first, second, shared = lambda i: point(2 * i), lambda i: point(2 * i + 1), batch.round if batch.paired else 1
     values = real(objective.measure_pairs(first, second, batch.cost, seed, shared=shared))
     is_anchored, own = np.isin(pair + 1, minus_side), values[pair]

@@ -26,11 +26,11 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
     """SPSA with nothing to tune: it sets its perturbations and steps from the noise and curvature that it measures.
 
         y± = y(x ± Δ),   Δ a vector of signs, times a width for each parameter
-        x ← x - η Δ (y₊ - y₋) / (4 rise),   rise = the usual (y₊ + y₋) / 2 - y(x)
+        x ← x - η Δ (y₊ - y₋) / (4 curvature),   curvature = the usual (y₊ + y₋) / 2 - y(x)
 
     With η = 1 that is Newton's step along Δ. η shrinks with the share of noise in the differences, and at the end
     of the budget. One comparison in eight is a check, of x against itself, the start or the parameters. That gives
-    the noise, the rise and the progress, and from them the next width of Δ. The parameters are an average of the
+    the noise, the curvature and the progress, and from them the next width of Δ. The parameters are an average of the
     recent x, and stay at the start until x is shown to beat it.
 
     A step costs two measurements, for any number of parameters; with `paired`, four to eight; of a `difference` loss,
@@ -74,7 +74,8 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
 
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True)
         objective.report(step_size=trees.norm(trees.add(state.iterate, params, -1.0)))
-        objective.report(gain=(state.gauges.evidence.total, jnp.sqrt(state.gauges.evidence.variance)))
+        evidence = state.gauges.evidence  # it is of the iterate, so it tells of the parameters only once they follow
+        objective.report(gain=(jnp.where(state.has_left, evidence.total, jnp.nan), jnp.sqrt(evidence.variance)))
         updates = bounded(trees.unravel(change, params), params, objective.box)
         return updates, state._replace(count=optax.safe_increment(state.count))
 

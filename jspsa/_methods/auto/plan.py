@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jspsa._core.gains import final_evals
 from jspsa._core.types import Array, Scalar
 from jspsa._core.xla import as_data, materialize
+from jspsa._methods.reserve import final_evals
 
 _ROUND = 8  # comparisons for each check, unless they are paired or differences
 EXPLORE_FROM, _EXPLORE_TO, _EXPLORE_FOR = 10.0, 0.1, 0.8  # two widths, and a share of the budget
@@ -85,9 +85,10 @@ class Plan(NamedTuple):
         pairs: Likewise.
         left: The share of the steps that remain, from 1 down to 0.
         taper: A factor on the steps: 1, then a cosine decay that averages the noise out, and small beyond the budget.
-        least_rise: In units of the noise, the rise below which wider probes surely pay. Noise leaves an error of order
-            p² / (pairs · rise), and the probes' width a bias of order rise².
+        least_curvature: In units of the noise, that below which wider probes surely pay. Noise leaves an error of order
+            p² / (pairs · curvature), and the probes' width a bias of order curvature².
         least_width: A floor on the width while exploring, which falls geometrically; zero afterwards.
+        hurry: A factor on a first width that is only a guess. A short run has no time to widen its probes.
     """
 
     batch: Batch
@@ -100,8 +101,9 @@ class Plan(NamedTuple):
     pairs: Array
     left: Array
     taper: Array
-    least_rise: Array
+    least_curvature: Array
     least_width: Scalar
+    hurry: Array
 
     @classmethod
     def of(cls, batch: Batch, parameters: int, explore: bool, count: Array, evals: int) -> "Plan":
@@ -109,7 +111,7 @@ class Plan(NamedTuple):
         steps, before = as_data(planned), batch.checks_before(count)
         is_last, checks = count == steps - 1, before * batch.checks
         left = materialize(jnp.maximum(1 - real(count) / real(steps), 0))
-        decay = jnp.minimum(left / (0.8 if batch.paired else 0.3), 1)
+        decay = jnp.minimum(left / (0.8 if batch.paired else 0.25), 1)
         taper = jnp.where(left > 0, jnp.sin(jnp.pi / 2 * decay) ** 2, 0.02)
         done = (1 - left) / _EXPLORE_FOR
         least_width = jnp.where(done < 1, EXPLORE_FROM * (_EXPLORE_TO / EXPLORE_FROM) ** done, 0) if explore else 0.0
@@ -124,10 +126,11 @@ class Plan(NamedTuple):
             pairs=materialize(count * batch.comparisons - checks * (2 if batch.is_difference else 1)),
             left=left,
             taper=materialize(jnp.where(least_width > 0, 0.3, 1) * taper),
-            least_rise=as_data(2.5 * (parameters**2 / (planned * batch.comparisons)) ** (1 / 3)),
+            least_curvature=as_data(2.4 * (parameters**2 / (planned * batch.comparisons)) ** (1 / 3)),
             least_width=least_width,
+            hurry=as_data(min(max(400 / (planned * batch.comparisons), 1), 25) ** 0.5),
         )
 
 
-def real(number: Array) -> Array:
+def real(number: Scalar) -> Array:
     return jnp.asarray(number, jnp.result_type(float))

@@ -11,6 +11,7 @@ from jspsa._core.keys import Seed
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio
 from jspsa._core.xla import materialize
+from jspsa._methods.auto import rules
 from jspsa._methods.auto.comparisons import Readings
 from jspsa._methods.auto.plan import Plan
 from jspsa._methods.auto.region import Region
@@ -64,29 +65,29 @@ def _directions(plan: Plan, stream: Seed, seed: Seed) -> Array:
 
 
 def descend(state: State, probes: Probes, readings: Readings, plan: Plan, region: Region) -> State:
-    """Step along each pair's direction, and learn the shape of the probes from its rise."""
+    """Step along each pair's direction, and learn the shape of the probes from its curvature."""
     x = trees.ravel(state.iterate)
     here = readings.iterate[readings.round] if plan.batch.paired else state.gauges.here.or_nan()
     up, down, slopes = readings.plus - here, readings.minus - here, readings.plus / 2 - readings.minus / 2
-    rises = jnp.where(readings.is_anchored, up / 2 + down / 2, jnp.nan)
+    curvatures = jnp.where(readings.is_anchored, up / 2 + down / 2, jnp.nan)
     missed = jnp.where(jnp.isnan(slopes).all(), state.missed + readings.pairs, 0)
     # Where one side failed, the other is followed only if it is lower. So the iterate can leave a wall.
     one_sided = jnp.where(jnp.isnan(up), -jnp.minimum(down, 0), jnp.minimum(up, 0))
     slopes = materialize(jnp.where(jnp.isnan(slopes), one_sided, slopes))
-    gauges = state.gauges.after_pairs(slopes, rises)
+    gauges = state.gauges.after_pairs(slopes, curvatures)
 
-    # A pair that rose more than usual is on a steep slope or is an outlier, and gets a shorter step.
-    height, limit = gauges.height(plan), 4 * gauges.spread.value
-    newton = ratio(jnp.clip(slopes, -limit, limit), 2 * jnp.fmax(height, 1.4 * rises))
-    lengths = materialize(jnp.where(jnp.isnan(slopes), 0, gauges.gain(plan) * newton).astype(x.dtype))
+    # A pair that curved more than usual is on a steep slope or is an outlier, and gets a shorter step.
+    usual, limit = rules.safe_curvature(gauges, plan), 4 * gauges.spread.value
+    newton = ratio(jnp.clip(slopes, -limit, limit), 2 * jnp.fmax(usual, 1.4 * curvatures))
+    lengths = materialize(jnp.where(jnp.isnan(slopes), 0, rules.gain(gauges, plan) * newton).astype(x.dtype))
     moves = jnp.subtract(*probes.sides(x, region)) / 2 if region.is_bounded else probes.moves
     moved = x - jnp.sum(lengths[:, None] * moves, axis=0)
     if region.is_bounded:
         # Near a bound probes are narrow and steps short, so the iterate keeps away until it has looked around.
-        margin = (plan.left**2).astype(x.dtype) * jnp.minimum(state.shape.widths(state.width), state.shape.unit)
-        moved = region.approach(moved, x, margin)
+        margin = (3 * jnp.maximum(plan.left - 0.3, 0) ** 2).astype(x.dtype)
+        moved = region.approach(moved, x, margin * jnp.minimum(state.shape.widths(state.width), state.shape.unit))
 
-    learns = jnp.isfinite(rises) & (gauges.rise.samples > 0) & (plan.least_width == 0)
-    surprises = jnp.clip(ratio(rises - gauges.rise.value, jnp.maximum(height, gauges.noise.value)), -2, 2)
+    learns = jnp.isfinite(curvatures) & (gauges.curvature.samples > 0) & (plan.least_width == 0)
+    surprises = jnp.clip(ratio(curvatures - gauges.curvature.value, jnp.maximum(usual, gauges.noise.value)), -2, 2)
     shape = state.shape.learn(probes.directions, probes.mixed, jnp.where(learns, surprises, 0), plan)
     return state._replace(iterate=trees.unravel(moved, state.iterate), shape=shape, gauges=gauges, missed=missed)

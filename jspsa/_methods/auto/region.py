@@ -8,13 +8,14 @@ from jspsa._core import trees
 from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, spread
+from jspsa._methods.auto.plan import Plan
 
 _NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infinity
 
 # The first width of the probes, and the widest that needs no evidence. Paired probes soon show if they are too wide.
 _BY_RANGE = {False: (0.35, 0.9), True: (0.7, 0.9)}  # as shares of half the range between the bounds
 _BY_START = {False: (0.1, 0.25), True: (0.5, 0.5)}  # of the start's size
-_BY_DEFAULT = 1.0, 1.8  # of `scale`, or of one
+_BY_DEFAULT = 1.0, 2.0  # of `scale`, or of one
 
 
 class Region(NamedTuple):
@@ -48,12 +49,13 @@ class Region(NamedTuple):
         space = self.objective.space
         return self._spread(space.integer) * trees.ravel(space.unit(trees.unravel(x, self.objective.like)))
 
-    def widths(self, start: Array, leeway: Array, paired: bool) -> tuple[Array, Array]:
+    def widths(self, start: Array, leeway: Array, plan: Plan) -> tuple[Array, Array]:
         """The first width of each parameter's probes, and their limit. Unless bounds set that, `leeway` scales it."""
-        space, by_range, by_start = self.objective.space, _BY_RANGE[paired], _BY_START[paired]
+        space, by_range, by_start = self.objective.space, _BY_RANGE[plan.batch.paired], _BY_START[plan.batch.paired]
         unscaled = self._spread(space.scale is None if space.unscaled is None else space.unscaled) > 0
         size = _sizes(jnp.where(unscaled & (self._spread(False if space.log is None else space.log) == 0), start, 0))
-        first = jnp.where(size > 0, by_start[0] * size, _BY_DEFAULT[0])
+        hurry = 1 if plan.batch.paired else plan.hurry.astype(size.dtype)
+        first = jnp.where(size > 0, by_start[0] * hurry * size, _BY_DEFAULT[0])
         limit = jnp.maximum(by_start[1] * size, _BY_DEFAULT[1]) * leeway.astype(start.dtype)
         if not self.is_bounded:
             return first, limit

@@ -52,7 +52,7 @@ class AutoState(NamedTuple):
     def like(cls, state: State) -> "AutoState":
         """One with the structure and shapes of the state that version 0.1 had for the same parameters."""
         mean = Mean(state.width, state.width)
-        gauges = Gauges(*[mean] * 8, state.width, state.width, state.has_left)  # type: ignore[call-arg]
+        gauges = Gauges._make([*[mean] * 8, state.width, state.width, state.has_left])
         return cls(state.count, state.iterate, state.width, Shape(state.iterate, state.shape.mixing), gauges)
 
     def upgraded(self, fresh: State) -> State:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jspsa._core import trees
 from jspsa._core.types import Array
 from jspsa._core.xla import materialize
+from jspsa._methods.auto import rules
 from jspsa._methods.auto.comparisons import Readings
 from jspsa._methods.auto.gauges import SHARPEST_CUT, Against, finite_mean
 from jspsa._methods.auto.plan import Plan, real
@@ -22,16 +23,14 @@ def choose_references(state: State, params: Array, plan: Plan) -> tuple[Against,
     noise = state.gauges.noise
     # Without pairing, equal repeats prove nothing: the loss may be a count.
     is_noisy = (noise.value > 0) | (noise.samples < 1) | ((turn == 0) & (not plan.batch.paired))
-    itself = is_noisy & ((turn == 0) | ((turn == 2) & state.has_left))
+    itself = (is_noisy & ((turn == 0) | ((turn == 2) & state.has_left))) | (plan.checks == 0)
     start = ~itself & ((turn == 3) | ~state.has_left)
     other = jnp.where(start[:, None], trees.ravel(state.start)[None], params[None])
     return Against(itself, start, ~itself & ~start), jnp.where(itself[:, None], trees.ravel(state.iterate)[None], other)
 
 
 def with_limits(state: State, plan: Plan, region: Region) -> State:
-    unit, limit = region.widths(
-        trees.ravel(state.start), jnp.maximum(state.leeway, plan.least_width), plan.batch.paired
-    )
+    unit, limit = region.widths(trees.ravel(state.start), jnp.maximum(state.leeway, plan.least_width), plan)
     return state._replace(shape=state.shape._replace(unit=unit, limit=limit))
 
 
@@ -43,15 +42,18 @@ def end_round(
     gauges, shape = state.gauges.after_round(plan), state.shape.normalized(plan)
     at_params = jnp.where(state.has_left, against.params, against.start)
     lead = materialize(finite_mean(jnp.where(at_params, readings.reference - readings.iterate, jnp.nan))[0])
-    wanted = jnp.maximum(state.width * gauges.widening(state.width, lead, plan), plan.least_width)
+    wanted = jnp.maximum(state.width * rules.widening(gauges, state.width, lead, plan), plan.least_width)
     width, leeway = _limited(jnp.where(blind, SHARPEST_CUT * state.width, wanted), state, shape, region)
 
     # An iterate that is clearly better than the parameters starts a new average, and one clearly worse goes back.
-    ahead, behind = gauges.judge(lead, plan)
+    ahead, behind = rules.judge(gauges, lead, plan)
     back = materialize((behind & (plan.least_width == 0)) | (failed & blind))
     age = materialize(jnp.where(ahead, 0, state.age))
     average = trees.ravel(state.average)
-    average = jnp.where(back, params, average + materialize(3 / (age + 3)).astype(x.dtype) * (x - average))
+    weight = materialize(3 / (age + 3)).astype(x.dtype)
+    if region.is_bounded:  # where a bound holds the iterate, the way there would only drag the answer off it
+        weight = jnp.where(region.room(x) <= 0, jnp.maximum(weight, 0.25), weight)
+    average = jnp.where(back, params, average + weight * (x - average))
 
     # The start is given up only on evidence: three standard errors at first, and fewer by the end.
     has_left = materialize(gauges.evidence.score > 1.7 + 1.3 * plan.left)

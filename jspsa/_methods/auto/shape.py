@@ -29,7 +29,8 @@ class Shape(NamedTuple):
     @classmethod
     def round(cls, like: Tree) -> "Shape":
         p, dtype = trees.size(like), trees.working_dtype(like)
-        return cls(*(jnp.ones(p, dtype) for _ in range(3)), jnp.eye(p, dtype=dtype) if 1 < p <= _MOST_MIXED else None)
+        unit, limit, stretch = (jnp.ones(p, dtype) for _ in range(3))
+        return cls(unit, limit, stretch, jnp.eye(p, dtype=dtype) if 1 < p <= _MOST_MIXED else None)
 
     def widths(self, width: Array) -> Array:
         return jnp.minimum(width.astype(self.unit.dtype) * self.stretch * self.unit, self.limit)
@@ -44,15 +45,15 @@ class Shape(NamedTuple):
         return jnp.sum(self.mixing[None] * materialize(directions)[:, None], axis=2)
 
     def learn(self, directions: Array, mixed: Array, surprises: Array, plan: Plan) -> "Shape":
-        """Narrow along directions whose pairs rose more than usual, by `surprises`, and widen along the others.
+        """Narrow along directions whose pairs curved more than usual, by `surprises`, and widen along the others.
 
-        The rise varies with z zᵀ in proportion to the curvature.
+        The curvature varies with z zᵀ in proportion to the curvature.
         """
         changes = materialize((surprises * _rate(plan)).astype(directions.dtype))[:, None]
         stretch = self.stretch * (1 - jnp.sum(changes * (directions**2 - 1), axis=0))
         if self.mixing is None:
             return self._replace(stretch=stretch)
-        changes = changes * (1.5 / plan.parameters)
+        changes = changes * (3 / plan.parameters)
         along = jnp.sum((changes * mixed)[:, :, None] * directions[:, None], axis=0)
         return self._replace(stretch=stretch, mixing=self.mixing * (1 + jnp.sum(changes)) - along)
 
