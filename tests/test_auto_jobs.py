@@ -134,7 +134,7 @@ def test_a_new_budget_compiles_nothing(compilations):
 
     jspsa.minimize(loss, np.zeros(2), key=0, max_evals=400)
     compilations.clear()
-    assert jspsa.minimize(loss, np.zeros(2), key=0, max_evals=700).nfev == 700
+    assert int(jspsa.minimize(loss, np.zeros(2), key=0, max_evals=700).nfev) == 700
     assert not compilations
 
 

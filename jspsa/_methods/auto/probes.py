@@ -33,7 +33,9 @@ class Probes(NamedTuple):
         if region.is_bounded:
             # A bound is often a wall, so probes stop short of it. They keep a little width, to be able to leave it.
             least = (0.03 ** (1 - plan.left)).astype(x.dtype) * jnp.minimum(widths, state.shape.unit)
-            widths = jnp.minimum(widths, jnp.maximum(region.room(x) / 2, least))
+            # Room at the iterate alone would slow it most where it is nearest, and so draw its average to the bound.
+            room = jnp.minimum(0.62 * region.room(x), 0.5 * region.room(trees.ravel(state.average)))
+            widths = jnp.minimum(widths, jnp.maximum(room, least))
         if region.has_whole_numbers:
             widths = jnp.maximum(widths, 0.7 * region.whole_units(x))
         directions = _directions(plan, state.stream, seed).astype(x.dtype)

@@ -14,8 +14,8 @@ _NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infin
 
 # The first width of the probes, and the widest that needs no evidence. Paired probes soon show if they are too wide.
 _BY_RANGE = {False: (0.35, 0.9), True: (0.7, 0.9)}  # as shares of half the range between the bounds
-_BY_START = {False: (0.1, 0.25), True: (0.5, 0.5)}  # of the start's size
-_BY_DEFAULT = 1.0, 2.0  # of `scale`, or of one
+_BY_START = {False: (0.1, 0.25), True: (0.5, 0.5)}  # of the start's size; a small start may always widen to one
+_BY_DEFAULT = 1.0, 2.5  # of `scale`, or of one
 
 
 class Region(NamedTuple):
@@ -56,7 +56,7 @@ class Region(NamedTuple):
         size = _sizes(jnp.where(unscaled & (self._spread(False if space.log is None else space.log) == 0), start, 0))
         hurry = 1 if plan.batch.paired else plan.hurry.astype(size.dtype)
         first = jnp.where(size > 0, by_start[0] * hurry * size, _BY_DEFAULT[0])
-        limit = jnp.maximum(by_start[1] * size, _BY_DEFAULT[1]) * leeway.astype(start.dtype)
+        limit = jnp.where(size > 0, jnp.maximum(by_start[1] * size, 1), _BY_DEFAULT[1]) * leeway.astype(start.dtype)
         if not self.is_bounded:
             return first, limit
         lower, upper = self._bounds()

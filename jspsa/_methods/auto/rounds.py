@@ -72,7 +72,7 @@ def end_round(
 
 
 def _limited(wanted: Array, state: State, shape: Shape, region: Region) -> tuple[Array, Array]:
-    """The next width, and the leeway of its limit, which grows only in a run that has made progress."""
+    """The next width, and the leeway of its limit, which grows only while the probes are narrow beside the fall."""
     wanted, widest = materialize(wanted), shape.widest()
     width = jnp.maximum(jnp.minimum(wanted, widest), 1e-30)
     if region.has_whole_numbers:
@@ -80,6 +80,6 @@ def _limited(wanted: Array, state: State, shape: Shape, region: Region) -> tuple
         whole = region.whole_units(trees.ravel(state.iterate))
         least = jnp.min(jnp.where((whole > 0) & (shape.unit > 0), whole / (shape.stretch * shape.unit), jnp.inf))
         width = jnp.maximum(width, jnp.minimum(real(least) / 2, state.width))
-    return materialize(width), state.leeway * jnp.where(
-        (wanted > widest) & (state.gauges.evidence.score > 2.2), 1.15, 1
-    )
+    gauges = state.gauges
+    has_earned = (gauges.evidence.score > 2.2) & (gauges.curvature.value < gauges.fall.value / 5)
+    return materialize(width), state.leeway * jnp.where((wanted > widest) & has_earned, 1.2, 1)

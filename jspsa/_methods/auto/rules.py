@@ -47,15 +47,16 @@ def _noisy_widening(gauges: Gauges, plan: Plan) -> Array:
     curvature = jnp.maximum(gauges.curvature.value, 0)
     # On a quadratic, wider is always better, and near the optimum differences hold nothing but noise. Anything
     # more is slope, which is welcome early, or roughness and skew, which displace the optimum that we end at.
-    welcome = (0.63 + 1.6 * plan.left * jnp.sqrt(plan.left)) * noise
+    welcome = (0.8 + 1.6 * plan.left * jnp.sqrt(plan.left)) * noise
     # The pull fades with time, so that a long run averages the evidence and does not narrow its probes by chance.
     pull = 1.5 / (1 + gauges.curvature.samples / 30)
     wanted = curvature * jnp.exp(pull * jnp.log(ratio(welcome, spread, 1.0)))
     # While the loss is falling, narrow probes would only shorten the steps, or get caught on a kink.
     falling = 3 * (1 + plan.parameters / 30) * plan.left * gauges.recent_fall.value
     wanted = jnp.maximum(jnp.maximum(wanted, spread), jnp.where(gauges.recent_fall.samples > 0, falling, jnp.inf))
-    # Above the level of the start the loss may level off or come round again, so width is earned by the fall.
-    wanted = jnp.minimum(wanted, jnp.where(gauges.fall.samples > 0, fall, jnp.minimum(curvature, spread)))
+    # Near the level of the start the loss may level off or come round again, so width is earned by the fall.
+    earned = jnp.where(gauges.fall.samples > 0, fall * (1 + plan.left) / 2, jnp.minimum(curvature, spread))
+    wanted = jnp.minimum(wanted, earned)
     # Probes that span a landscape's hills show no curvature, but differences far above the noise.
     allowed = jnp.maximum(ratio(jnp.maximum(fall / 2.3, 1.4 * noise), spread, jnp.inf), 1)
     return jnp.minimum(_towards(wanted, 1 + 0.7 * gauges.agility(plan), gauges, plan), allowed)

@@ -72,5 +72,5 @@ class Shape(NamedTuple):
 
 def _rate(plan: Plan) -> Array:
     """The weight of one pair. With many parameters it tells little of each."""
-    rate = (0.5 if plan.batch.paired else 0.35) * min(1, 10 / plan.parameters**0.5) / jnp.sqrt(real(plan.pairs) + 25)
+    rate = 0.45 * min(1, 10 / plan.parameters**0.5) / jnp.sqrt(real(plan.pairs) + 25)
     return materialize(jnp.minimum(rate, 1 / plan.batch.comparisons))
