@@ -19,7 +19,7 @@ def warn_if_too_small(schedule: Schedule, params: Tree, name: str = "c") -> None
     if checks.is_traced(first):
         return
     for path, leaf in jax.tree.leaves_with_path(params):
-        if not is_readable(leaf) or np.size(leaf) == 0:
+        if isinstance(leaf, jax.ShapeDtypeStruct) or not is_readable(leaf) or np.size(leaf) == 0:
             continue
         leaf = np.asarray(leaf)
         largest = max(float(leaf.max()), -float(leaf.min()))
