@@ -35,9 +35,8 @@ def cells(mean, truth, start):
         x, errors = map(np.asarray, many(jax.random.split(jax.random.key(0), FITS), *noise))
         covered = np.mean(np.abs(x - truth) <= 1.96 * errors, axis=0)
         bias, infinite = np.max(np.abs(np.median(x, axis=0) / truth - 1)), np.mean(np.isinf(errors).any(axis=1))
-        yield f"{covered.min():.0%} to {covered.max():.0%}; {bias:.1%}" + f"; {infinite:.0%} infinite" * (
-            infinite > 0.005
-        )
+        cell = f"{covered.min():.0%} to {covered.max():.0%}; {bias:.1%}"
+        yield f"{cell}; {infinite:.0%} infinite" if infinite > 0.005 else cell
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
 
 _LEAST_STEPS = 16
+_MOST_VALUES = 2**21  # in one batch, of which a step makes several copies
 # The centres lie this share of a probe apart, so that rounding and a solver's tolerance show as the noise they are.
 _JITTER = 0.01
 
@@ -31,6 +32,10 @@ class Sampled(NamedTuple):
     def less(self, jacobian: Array) -> Array:
         """The residuals, less what the slope explains."""
         return self.y - self.x @ jacobian
+
+    def at_centre(self, jacobian: Array) -> Array:
+        """Their mean, carried to the centre."""
+        return self.mean(self.y) - self.mean(self.x) @ jacobian
 
 
 class Readings(NamedTuple):
@@ -56,13 +61,13 @@ class Lineup(NamedTuple):
     paired: bool
 
     @classmethod
-    def of(cls, p: int, max_evals: int, workers: int, paired: bool) -> "Lineup":
-        """A pair for each parameter, or for a half or a quarter of them if the budget would give too few steps.
+    def of(cls, p: int, outputs: int, max_evals: int, workers: int, paired: bool) -> "Lineup":
+        """A pair for each parameter, or for a half or a quarter of them if steps would be too few or too large.
 
         Since it only halves, most budgets share one compiled step.
         """
         pairs = p
-        while pairs > 1 and (2 * pairs + 2) * _LEAST_STEPS > max_evals:
+        while pairs > 1 and 2 * pairs + 2 > min(max_evals / _LEAST_STEPS, max(_MOST_VALUES / outputs, 64)):
             pairs = math.ceil(pairs / 2)
         size = math.ceil((2 * pairs + 2) / workers) * workers
         return cls(2 + size % 2, size // 2 - 1, paired)

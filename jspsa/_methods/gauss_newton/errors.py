@@ -8,7 +8,7 @@ from jspsa._methods.gauss_newton.model import LinearModel
 from jspsa._methods.gauss_newton.regression import cholesky
 
 _SURE = 3.0  # standard deviations by which a slope must exceed its noise
-_STUDENT = 1.05  # about t / z for the few dozen deviations that show the noise
+_STUDENT = 1.025  # t / z for the four dozen deviations that show the noise
 _FAINTEST = 2e-6  # of the strongest slope; differences do not resolve less
 _LEAK = 3.0  # noise tilts a blind direction a little towards every parameter, which is not depending on it
 

@@ -98,7 +98,7 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
 
     def step(_: Tree, state: GaussNewtonState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:
         observations, x = objective.require_residuals(), trees.ravel(params)
-        lineup = Lineup.of(len(x), max_evals - final_evals(max_evals), at_once, paired)
+        lineup = Lineup.of(len(x), observations.size, max_evals - final_evals(max_evals), at_once, paired)
         _check_memory(len(x), observations.size, lineup, x.dtype)
         if paired:
             objective.require_pairing()

@@ -166,7 +166,7 @@ def _curvature(batch: Readings, jacobian: Array, noise: Array, paired: bool) -> 
     used = jnp.sign(means.weight)
     if paired:  # only the first of each share a key
         centres, used = Sampled(*(part[:1] for part in centres)), used.at[1:].set(0) * centres.weight[0]
-    gaps = squares(means.less(jacobian) - centres.mean(centres.less(jacobian))[None])
+    gaps = squares(means.less(jacobian) - centres.at_centre(jacobian)[None])
     lopsided = ratio(squares(means.x), squares(batch.differences.x))  # at a bound, the slope's noise is in the gap too
     chance = noise * (1 / 2 + lopsided + ratio(1, centres.total))
     return ratio(used @ (gaps - chance), used @ batch.reach**2), jnp.sum(used)

@@ -82,10 +82,13 @@ class ProbeAdvice(NamedTuple):
 
         # An error in the slope moves the answer in proportion to the residuals that it multiplies.
         level_cost, reachable = roughness.felt_noise * model.uncertainty, squares(model.aim)
-        doubt = jnp.sum(ratio(blur, signal))
+        doubts = ratio(blur, signal)
+        doubt = jnp.sum(doubts)
         slope_cost = doubt * (model.unexplained / observed + (reachable + level_cost) / p)
+        # Wide probes smooth the slope, which biases the errors unseen. So they stay as narrow as its noise allows.
+        needed = jnp.clip(_WIDEST * jnp.sqrt(jnp.max(doubts)), _FIRST_WIDTH, _WIDEST)
         return cls(
-            width=width * ratio(allowed, error, jnp.inf) ** (1 / 6),  # truncation grows as the cube of the width
+            width=jnp.minimum(width * ratio(allowed, error, jnp.inf) ** (1 / 6), needed),  # truncation grows as a cube
             shape=shape,
             share=ratio(slope_cost, slope_cost + level_cost * (1 - model.share), 1),
             doubt=doubt,
@@ -94,7 +97,7 @@ class ProbeAdvice(NamedTuple):
 
     def applied(self, probing: Probing, lineup: Lineup, may_widen: Array, seed: Seed) -> Probing:
         before = probing.width
-        width = jnp.clip(self.width, before / 10, jnp.where(may_widen, jnp.minimum(1.5 * before, _WIDEST), before))
+        width = jnp.clip(self.width, before / 10, jnp.where(may_widen, 1.5 * before, before))
         pairs = self.share * lineup.size / 2 + seed.bits(0).astype(before.dtype) / 2.0**32  # rounded at random
         wide = jnp.clip(jnp.nan_to_num(pairs), 1, lineup.pairs).astype(jnp.int32)
         return probing._replace(width=jnp.maximum(width, jnp.finfo(before.dtype).eps), shape=self.shape, wide=wide)

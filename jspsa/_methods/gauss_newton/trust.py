@@ -22,7 +22,7 @@ def length(step: Array) -> Array:
 
 def judge(model: LinearModel, step: Array, centres: Sampled, radius: Array) -> tuple[Array, Array]:
     """Whether the misfit `step` away is no worse, as far as the noise lets one tell, and the next radius."""
-    here, there = model.residuals, centres.mean(centres.less(model.slope.jacobian))
+    here, there = model.residuals, centres.at_centre(model.slope.jacobian)
     old, new = model.roughness.noise * model.uncertainty, ratio(model.roughness.noise, centres.total)
     fall, error = (here - there) @ (here + there) - old + new, model.error_of(squares(here), old + new)
     promised, size = model.fall(step), length(step)
