@@ -84,7 +84,7 @@ def held_by_bounds(lower: Sequence[str], upper: Sequence[str], hints: int) -> st
 
 
 def undetermined(names: Sequence[str]) -> str:
-    return f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, widen its bounds, or add data."
+    return f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, widen its bounds, or add data or runs."
 
 
 def listed(names: Sequence[str]) -> str:
