@@ -149,7 +149,8 @@ def test_ask_tell_and_a_checkpoint_make_the_same_run(tmp_path):
     fit_ward(400, checkpoint=tmp_path / "run.jspsa").save(tmp_path / "result.jspsa")
     assert (run.result().x, run.result().x_stderr) == (ward_result().x, ward_result().x_stderr)
     resumed = jspsa.Result.load(tmp_path / "result.jspsa")  # a step shorter, since it has measured `fun` twice
-    np.testing.assert_array_equal(resumed.history["x"]["rate"], ward_result().history["x"]["rate"][:-1])
+    # The first points after a larger budget come from another compiled program, so they differ by rounding.
+    np.testing.assert_allclose(resumed.history["x"]["rate"], ward_result().history["x"]["rate"][:-1], rtol=1e-8)
     assert resumed.x_stderr == pytest.approx(ward_result().x_stderr, rel=0.05)
 
 
