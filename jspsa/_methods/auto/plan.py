@@ -85,6 +85,7 @@ class Plan(NamedTuple):
         pairs: Likewise.
         left: The share of the steps that remain, from 1 down to 0.
         taper: A factor on the steps: 1, then a cosine decay that averages the noise out, and small beyond the budget.
+            While exploring it falls sooner, so that the iterate is at rest by the time the ripples show.
         least_curvature: In units of the noise, that below which wider probes surely pay. Noise leaves an error of order
             p² / (pairs · curvature), and the probes' width a bias of order curvature².
         least_width: A floor on the width while exploring, which falls geometrically; zero afterwards.
@@ -125,7 +126,7 @@ class Plan(NamedTuple):
             checks=checks,
             pairs=materialize(count * batch.comparisons - checks * (2 if batch.is_difference else 1)),
             left=left,
-            taper=materialize(jnp.where(least_width > 0, 0.3, 1) * taper),
+            taper=materialize(jnp.where(least_width > 0, 0.4 * left**2, 1) * taper),
             least_curvature=as_data(2.4 * (parameters**2 / (planned * batch.comparisons)) ** (1 / 3)),
             least_width=least_width,
             hurry=as_data(min(max(400 / (planned * batch.comparisons), 1), 25) ** 0.5),

@@ -54,6 +54,8 @@ class Region(NamedTuple):
         space, by_range, by_start = self.objective.space, _BY_RANGE[plan.batch.paired], _BY_START[plan.batch.paired]
         unscaled = self._spread(space.scale is None if space.unscaled is None else space.unscaled) > 0
         size = _sizes(jnp.where(unscaled & (self._spread(False if space.log is None else space.log) == 0), start, 0))
+        if plan.explore:  # the length of the ripples has nothing to do with where the start lies
+            size = jnp.zeros_like(size)
         hurry = 1 if plan.batch.paired else plan.hurry.astype(size.dtype)
         first = jnp.where(size > 0, by_start[0] * hurry * size, _BY_DEFAULT[0])
         limit = jnp.where(size > 0, jnp.maximum(by_start[1] * size, 1), _BY_DEFAULT[1]) * leeway.astype(start.dtype)
