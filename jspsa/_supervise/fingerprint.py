@@ -138,7 +138,8 @@ def _as_text(node: Any, allowance: Iterator[int], depth: int = 0) -> str | None:
         node = [node.to_numpy(), [list(map(str, axis)) for axis in getattr(node, "axes", ())]]
     if isinstance(node, np.ndarray | np.generic):
         if node.dtype != object and node.ndim:
-            return f"{node.shape}{hashlib.sha256(np.ascontiguousarray(node).reshape(-1).view(np.uint8)).hexdigest()}"
+            raw = np.ascontiguousarray(node).reshape(-1).view(np.uint8)
+            return f"{node.shape}{hashlib.sha256(raw.data).hexdigest()}"
         node = node.tolist()
         return _as_text(node, allowance, depth + 1)
     if not isinstance(node, list | tuple | dict | set | frozenset):

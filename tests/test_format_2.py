@@ -1,0 +1,65 @@
+"""Files of format 2 open whole. They were written by running this file, which must not be done again."""
+
+import shutil
+from pathlib import Path
+
+import chex
+import numpy as np
+import pytest
+from resumable import METHOD, START, black_box, compiled, simulate
+
+import jspsa
+
+STORED = Path(__file__).parent / "stored"
+DAYS = np.arange(6.0)
+RUNS = {
+    "spsa": {"method": METHOD},
+    "auto": {"method": jspsa.auto(100, workers=4)},
+    "fit": {"data": {"cases": 1 + DAYS**2}, "sigma": 0.5},
+}
+
+
+def ask_tell(name, path):
+    options = {"key": 0, "max_evals": 100, "record": ("x", "points"), "lower": {"b": 0.1}, "log": {"b": True}}
+    return jspsa.AskTell(START, checkpoint=path, **options, **RUNS[name])
+
+
+def tell(run, indices):
+    for index in indices:
+        x = {name: leaf[index] for name, leaf in run.ask().items()}
+        outputs = {"cases": x["b"] + x["w"][0] * DAYS + x["w"][1] * DAYS**2}
+        run.tell(outputs if run.result().fitted is not None else simulate(x, run.seeds[index]), index)
+
+
+@pytest.fixture
+def copied(tmp_path):
+    return lambda name: shutil.copy(STORED / f"v2-{name}.jspsa", tmp_path)
+
+
+@pytest.mark.parametrize(("name", "run"), [("black-box", black_box), ("study", compiled)])
+def test_a_run_resumes_to_the_result_of_the_first_release(name, run, copied):
+    steps = []
+    result = run(checkpoint=copied(name), callback=lambda progress: steps.append(np.max(progress.nit)))
+    assert min(steps) > 8
+    chex.assert_trees_all_close(result.x, jspsa.Result.load(STORED / f"v1-{name}-result.jspsa").x, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_batch_that_is_partly_told_stays_out(name, copied):
+    run, before = ask_tell(name, copied(name)), jspsa.Result.load(STORED / f"v2-{name}-result.jspsa")
+    chex.assert_trees_all_close((run.result().x, run.result().history), (before.x, before.history))
+    assert run.result().to_pandas().equals(before.to_pandas()) and len(before.to_pandas()) == before.nfev > 2
+    assert run.waiting[0] == 1 and run.ask()["b"][0] == before.points["x"]["b"][-1]
+    tell(run, run.waiting)
+    assert run.result().nit == before.nit + 1
+
+
+if __name__ == "__main__":
+    for name, run in [("black-box", black_box), ("study", compiled)]:
+        run(checkpoint=STORED / f"v2-{name}.jspsa", callback=lambda progress: np.max(progress.nit) >= 8)
+    for name in RUNS:
+        run = ask_tell(name, STORED / f"v2-{name}.jspsa")
+        while run.result().nit < 2:
+            tell(run, run.waiting)
+        tell(run, [0])
+        run.result().save(STORED / f"v2-{name}-result.jspsa")
