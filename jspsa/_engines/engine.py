@@ -78,7 +78,7 @@ class Engine(abc.ABC):
         row, reduce = _shaped(row_shape, (*self.lead, 1)), prepared.job.recording.reduce
         self.row_bytes, self.rows = trees.nbytes(row), budget.most_steps // self.job.every
         self.reduce = reduce and _reducer(reduce, row)
-        row, axis = (jax.eval_shape(self.reduce, row), 0) if self.reduce else (row, len(self.lead))
+        row, axis = (jax.eval_shape(self.reduce, row, 1), 0) if self.reduce else (row, len(self.lead))
         remedy = "Record less, raise `every`, or give a study a `reduce` function."
         checks.fits_in_memory(f"A history of {self.rows:,} rows", self.rows * trees.nbytes(row), remedy)
         self.history = Rows(_empty(row, axis), axis)
@@ -146,8 +146,8 @@ def _empty(tree: Tree, axis: int) -> Tree:
     return jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:axis], 0, *leaf.shape[axis + 1 :]), leaf.dtype), tree)
 
 
-def _reducer(reduce: Callable[[Any], Tree], row: dict[str, Tree]) -> Callable[[dict[str, Tree]], dict[str, Tree]]:
-    """The function that takes the replicates' axis out of rows shaped (replicates, rows, ...)."""
+def _reducer(reduce: Callable[[Any], Tree], row: dict[str, Tree]) -> Callable[[Tree, Any], dict[str, Tree]]:
+    """The function that takes the replicates' axis out of the first so many of rows shaped (replicates, rows, ...)."""
 
     def reduce_row(row: dict[str, Tree]) -> dict[str, Tree]:
         greatest = lambda leaf: jnp.max(leaf, axis=0)
@@ -158,5 +158,14 @@ def _reducer(reduce: Callable[[Any], Tree], row: dict[str, Tree]) -> Callable[[d
 
 
 @jax.jit
-def _reduce_rows(reduce_row: Traced, rows: dict[str, Tree]) -> dict[str, Tree]:
-    return jax.vmap(reduce_row, 1)(rows)
+def _reduce_rows(reduce_row: Traced, rows: dict[str, Tree], count: Any) -> dict[str, Tree]:
+    """A short chunk leaves most of its buffer empty, and quantiles of that would take longer than its steps."""
+
+    def reduced(index: Any) -> Tree:
+        return reduce_row(jax.tree.map(lambda leaf: leaf[:, index], rows))
+
+    def fill(index: Any, filled: Tree) -> Tree:
+        return jax.tree.map(lambda leaf, row: leaf.at[index].set(row), filled, reduced(index))
+
+    blank = _shaped(jax.eval_shape(reduced, 0), (jax.tree.leaves(rows)[0].shape[1],))
+    return jax.lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, blank))

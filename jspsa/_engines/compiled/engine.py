@@ -63,7 +63,7 @@ class CompiledEngine(Engine):
     def _advance(self, blocks: list[Tree], slots: int, first: Any, last: Any) -> tuple[list[Tree], Tree, Tree]:
         outputs = self._program.advance(slots)(blocks, self._inputs, self.budget.limits, first, last)
         rows, points = self._lanes.join([recorded for _, recorded in outputs]) if self.job.record else ({}, {})
-        return [run for run, _ in outputs], self.reduce(rows) if self.reduce else rows, points
+        return [run for run, _ in outputs], rows, points
 
     @tolerating_nan()
     def advance(self, until: int) -> None:
@@ -76,7 +76,8 @@ class CompiledEngine(Engine):
             self.points.append(compacted(self._in_one_row(jax.device_get(points), until - first)))
             self.history.append(rows, slice(every - 1 - first % every, tick - first, every))
         elif rows:
-            self.history.append(rows, slice(tick // every - first // every))
+            count = tick // every - first // every
+            self.history.append(self.reduce(rows, count) if self.reduce else rows, slice(count))
         self._blocks, self.tick, self.running = blocks, tick, running
 
     def _in_one_row(self, points: dict[str, Tree], steps: int) -> dict[str, Tree]:
@@ -124,11 +125,11 @@ class CompiledEngine(Engine):
     def run_whole(self) -> Result:
         """The run with no visit to the host. Shapes are fixed, so after an early stop the rows repeat the last."""
         steps, every, stride = self.budget.most_steps, self.job.every, self.job.stride
-        if self.reduce:  # row by row, so that no more than one is ever held for every replicate
+        if reduce := self.reduce:  # row by row, so that no more than one is ever held for every replicate
 
             def next_row(blocks: list[Tree], first: Array) -> tuple[list[Tree], Tree]:
                 blocks, row, _ = self._advance(blocks, 1, first, jnp.minimum(first + every, steps))
-                return blocks, jax.tree.map(lambda leaf: leaf[0], row)
+                return blocks, jax.tree.map(lambda leaf: leaf[0], reduce(row, 1))
 
             self._blocks, rows = lax.scan(next_row, self._blocks, jnp.arange(0, steps, every, dtype=jnp.int32))
         else:

@@ -97,7 +97,7 @@ class HostEngine(Engine):
         if row and self.tick > tick:
             row = jax.tree.map(lambda leaf: np.expand_dims(leaf, len(self.lead)), row)
             with host_scope():
-                self.history.append(self.reduce(row) if self.reduce else row)
+                self.history.append(self.reduce(row, 1) if self.reduce else row)
 
     def _as_points(self, batches: list[Batch]) -> dict[str, Tree]:
         return compacted(as_points(self.job, [batch.made(self.lead) for batch in batches], self.stepper.field("nit")))
