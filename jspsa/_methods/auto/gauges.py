@@ -92,6 +92,11 @@ class Gauges(NamedTuple):
     def empty(cls) -> "Gauges":
         return cls._make([*(Mean.empty() for _ in range(8)), Evidence(real(0), real(0))])
 
+    @property
+    def signal(self) -> Array:
+        """From 0 where the differences are pure noise, to 1 where they hold none. Cubed, so that chance adds little."""
+        return jnp.maximum(1 - ratio(self.noise.value, self.spread.value) ** 2 / 2, 0) ** 3
+
     def after_checks(self, here: Array, leads: Array, against: "Against", plan: Plan) -> "Gauges":
         """Take in the loss at the iterate, and how far above it each check's reference lay."""
         repeats, over_start, over_params = (jnp.where(which, leads, jnp.nan) for which in against)

@@ -112,7 +112,7 @@ class Plan(NamedTuple):
         steps, before = as_data(planned), batch.checks_before(count)
         is_last, checks = count == steps - 1, before * batch.checks
         left = materialize(jnp.maximum(1 - real(count) / real(steps), 0))
-        decay = jnp.minimum(left / (0.8 if batch.paired else 0.25), 1)
+        decay = jnp.minimum(left / (0.8 if batch.paired else 0.1), 1)
         taper = jnp.where(left > 0, jnp.sin(jnp.pi / 2 * decay) ** 2, 0.02)
         done = (1 - left) / _EXPLORE_FOR
         least_width = jnp.where(done < 1, EXPLORE_FROM * (_EXPLORE_TO / EXPLORE_FROM) ** done, 0) if explore else 0.0

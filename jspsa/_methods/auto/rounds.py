@@ -48,7 +48,9 @@ def end_round(
     # An iterate that is clearly better than the parameters starts a new average, and one clearly worse goes back.
     ahead, behind = rules.judge(gauges, lead, plan)
     back = materialize((behind & (plan.least_width == 0)) | (failed & blind))
-    age = materialize(jnp.where(ahead, 0, state.age))
+    # Only noise averages out. Slope or skew in the differences means that earlier iterates were off, so those fade.
+    fade = (0.15 if plan.batch.paired else 0.03) * gauges.signal
+    age = materialize(jnp.where(ahead, 0, state.age * (1 - fade)))
     average = trees.ravel(state.average)
     weight = materialize(3 / (age + 3)).astype(x.dtype)
     if region.is_bounded:  # where a bound holds the iterate, the way there would only drag the answer off it

@@ -19,9 +19,8 @@ def gain(gauges: Gauges, plan: Plan) -> Array:
     """The share of Newton's step to take along each direction."""
     overlap = (plan.batch.pairs - 1) / plan.parameters  # steps along directions that overlap add up
     if plan.batch.paired:
-        return min(0.9, 1.4 / (1 + 1.5 * overlap)) * plan.taper
-    per_spread, curvature = ratio(1, gauges.spread.value), safe_curvature(gauges, plan)
-    signal = jnp.maximum(1 - (gauges.noise.value * per_spread) ** 2 / 2, 0) ** 3
+        return jnp.minimum(0.9 * plan.taper, 1.4 / (1 + overlap))  # a large batch averages by itself
+    per_spread, curvature, signal = ratio(1, gauges.spread.value), safe_curvature(gauges, plan), gauges.signal
     # Noise hides weak slopes, so the iterate keeps moving as fast as it can without jittering its progress away.
     roaming = (curvature * per_spread) * (jnp.maximum(curvature, gauges.fall.value) * per_spread) / plan.parameters
     wanted = jnp.maximum(1.6 * signal, jnp.minimum(0.3 * roaming, 0.8))
@@ -52,7 +51,7 @@ def _noisy_widening(gauges: Gauges, plan: Plan) -> Array:
     pull = 1.5 / (1 + gauges.curvature.samples / 30)
     wanted = curvature * jnp.exp(pull * jnp.log(ratio(welcome, spread, 1.0)))
     # While the loss is falling, narrow probes would only shorten the steps, or get caught on a kink.
-    falling = 3 * (1 + plan.parameters / 30) * plan.left * gauges.recent_fall.value
+    falling = (1 + plan.parameters / 30) * plan.left * gauges.recent_fall.value
     wanted = jnp.maximum(jnp.maximum(wanted, spread), jnp.where(gauges.recent_fall.samples > 0, falling, jnp.inf))
     # Near the level of the start the loss may level off or come round again, so width is earned by the fall.
     earned = jnp.where(gauges.fall.samples > 0, fall * (1 + plan.left) / 2, jnp.minimum(curvature, spread))

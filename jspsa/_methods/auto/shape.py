@@ -47,7 +47,7 @@ class Shape(NamedTuple):
     def learn(self, directions: Array, mixed: Array, surprises: Array, plan: Plan) -> "Shape":
         """Narrow along directions whose pairs curved more than usual, by `surprises`, and widen along the others.
 
-        The curvature varies with z zᵀ in proportion to the curvature.
+        A pair's curvature is zᵀHz, so its surprise times z zᵀ - I estimates how the Hessian H departs from round.
         """
         changes = materialize((surprises * _rate(plan)).astype(directions.dtype))[:, None]
         stretch = self.stretch * (1 - jnp.sum(changes * (directions**2 - 1), axis=0))

@@ -18,7 +18,7 @@ class State(NamedTuple):
 
     Attributes:
         iterate: The point that is searching.
-        average: Of the iterate, at the last `age` checks.
+        average: Of the iterate, at about the last `age` checks.
         width: Of the probes, as a multiple of their first.
         leeway: A factor on the probes' limit, which grows while they are held at it and the loss falls.
         has_left: Whether the parameters have left the start.
