@@ -43,12 +43,13 @@ def auto_scores(suite):
     return table
 
 
-def check_against_minimize(suite, table):
-    """A replicate of the study must be what a user gets from the plain call."""
-    function, (dim, budget), noise = suite.functions[0], next(iter(suite.budgets.items())), suite.noises[0]
-    problem, key = Problem(function, dim, noise, suite.first_instance), jax.random.fold_in(KEY, 0)
-    result = jspsa.minimize(jspsa.blackbox(problem), problem.x0, key=key, max_evals=budget, progress=False)
-    np.testing.assert_allclose(problem.score(result.x), table[f"f{function}/p{dim}/noise{noise}"][0], atol=0.01)
+def check_against_minimize():
+    """A replicate must be what a user gets from the plain call. On the sphere, as a rugged loss amplifies rounding."""
+    together = run_together([Problem(1, 5, 0.01, instance) for instance in (1, 2, 3)], 500)
+    for index, x in enumerate(together):
+        problem, key = Problem(1, 5, 0.01, 1 + index), jax.random.fold_in(KEY, index)
+        alone = jspsa.minimize(jspsa.blackbox(problem), problem.x0, key=key, max_evals=500, progress=False)
+        np.testing.assert_allclose(alone.x, x, atol=1e-6)
 
 
 def print_table(title, tables):
@@ -76,11 +77,11 @@ def draw(axes, title, tables):
 
 
 if __name__ == "__main__":
+    check_against_minimize()
     peers = json.loads(STORE.read_text())
     figure, panels = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
     for title, axes in zip(sys.argv[1:] or SUITES, panels, strict=False):
         tables = {"auto": auto_scores(SUITES[title]), **peers[title]}
-        check_against_minimize(SUITES[title], tables["auto"])
         print_table(title, tables)
         draw(axes, title, tables)
     if not sys.argv[1:]:
