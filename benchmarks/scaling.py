@@ -11,17 +11,23 @@ from timing import in_new_process, interleaved, machine, seconds, table
 import jspsa
 
 
-def compile_time():
-    def extra_first_time(method, replicates=4096, steps=1):
-        run = lambda: jspsa.study(sphere, jnp.zeros(5), method, key=0, replicates=replicates, steps=steps)
-        return seconds(run) - seconds(run)
+def compile_time_here(replicates=4096, steps=1, rounds=None):
+    method = jspsa.pspo(1.0, rounds=rounds) if rounds else jspsa.spsa(a=0.3, c=0.5, A=20)
+    start = jnp.zeros(5)
+    run = lambda: jspsa.study(sphere, start, method, key=0, replicates=replicates, steps=steps)
+    print(seconds(run) - seconds(run))
 
-    spsa = lambda: jspsa.spsa(a=0.3, c=0.5, A=20)
-    extra_first_time(spsa())  # JAX's own first use
+
+def compile_time():
+    """Each size in a process of its own, where it finds no program to reuse."""
+
+    def by(name, *sizes):
+        return [float(in_new_process(f"import scaling; scaling.compile_time_here({name}={n})")) for n in sizes]
+
     rows = [
-        ["steps, 1 and 10,000", extra_first_time(spsa()), extra_first_time(spsa(), steps=10_000)],
-        ["replicates, 10,000 and 1,000,000", *(extra_first_time(spsa(), n) for n in (10**4, 10**6))],
-        ["PSPO rounds, 8 and 512", *(extra_first_time(jspsa.pspo(1.0, rounds=m)) for m in (8, 512))],
+        ["steps, 1 and 10,000", *by("steps", 1, 10**4)],
+        ["replicates, 10,000 and 1,000,000", *by("replicates", 10**4, 10**6)],
+        ["PSPO rounds, 8 and 512", *by("rounds", 8, 512)],
     ]
     print(table(["Compile time (s) by", "Few", "Many"], [[name, f"{a:.1f}", f"{b:.1f}"] for name, a, b in rows]))
 
