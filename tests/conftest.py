@@ -1,5 +1,6 @@
 """Strict settings for every test: implicit rank promotion is an error, and property tests are seeded."""
 
+import gc
 import os
 import signal
 import threading
@@ -13,6 +14,9 @@ from hypothesis import settings
 if not os.environ.get("JSPSA_TEST_OPTIMIZED"):
     quick = "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__[:2] == (0, 10) else ""
     os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {quick} {os.environ.get('XLA_FLAGS', '')}"
+
+# Tracing makes millions of objects that JAX keeps, and each full collection walks them all.
+gc.set_threshold(100_000, 50, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
