@@ -31,22 +31,10 @@ def tell(run, indices):
         run.tell(outputs if run.result().fitted is not None else simulate(x, run.seeds[index]), index)
 
 
-@pytest.fixture
-def copied(tmp_path):
-    return lambda name: shutil.copy(STORED / f"v2-{name}.jspsa", tmp_path)
-
-
-@pytest.mark.parametrize(("name", "run"), [("black-box", black_box), ("study", compiled)])
-def test_a_run_resumes_to_the_result_of_the_first_release(name, run, copied):
-    steps = []
-    result = run(checkpoint=copied(name), callback=lambda progress: steps.append(np.max(progress.nit)))
-    assert min(steps) > 8
-    chex.assert_trees_all_close(result.x, jspsa.Result.load(STORED / f"v1-{name}-result.jspsa").x, atol=1e-4)
-
-
 @pytest.mark.parametrize("name", RUNS)
-def test_a_batch_that_is_partly_told_stays_out(name, copied):
-    run, before = ask_tell(name, copied(name)), jspsa.Result.load(STORED / f"v2-{name}-result.jspsa")
+def test_a_batch_that_is_partly_told_stays_out(name, tmp_path):
+    path = shutil.copy(STORED / f"v2-{name}.jspsa", tmp_path)
+    run, before = ask_tell(name, path), jspsa.Result.load(STORED / f"v2-{name}-result.jspsa")
     chex.assert_trees_all_close((run.result().x, run.result().history), (before.x, before.history))
     assert run.result().to_pandas().equals(before.to_pandas()) and len(before.to_pandas()) == before.nfev > 2
     assert run.waiting[0] == 1 and run.ask()["b"][0] == before.points["x"]["b"][-1]
@@ -55,7 +43,7 @@ def test_a_batch_that_is_partly_told_stays_out(name, copied):
 
 
 if __name__ == "__main__":
-    for name, run in [("black-box", black_box), ("study", compiled)]:
+    for name, run in [("black-box", black_box), ("study", compiled)]:  # test_checkpoints.py resumes these
         run(checkpoint=STORED / f"v2-{name}.jspsa", callback=lambda progress: np.max(progress.nit) >= 8)
     for name in RUNS:
         run = ask_tell(name, STORED / f"v2-{name}.jspsa")
