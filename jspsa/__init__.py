@@ -1,14 +1,15 @@
 """Optimize what can only be measured, with noise: SPSA and its relatives as Optax transformations."""
 
 from jspsa import estimators, extend, plot, problems
-from jspsa._core.loss import difference
-from jspsa._core.misfit import misfit
+from jspsa._compat.states import upgrade_state
 from jspsa._drivers.ask_tell import AskTell
 from jspsa._drivers.calibrate import calibrate
 from jspsa._drivers.fit import fit
 from jspsa._drivers.minimize import minimize, study
 from jspsa._interop.blackbox import blackbox
 from jspsa._interop.scipy import scipy_method
+from jspsa._losses.loss import difference
+from jspsa._losses.misfit import misfit
 from jspsa._methods.auto import auto
 from jspsa._methods.calibrated_spsa import Gains, calibrated_spsa
 from jspsa._methods.fdsa import fdsa
@@ -34,7 +35,6 @@ from jspsa._studies.compare import Comparison, compare
 from jspsa._studies.summary import Summary, summarize
 from jspsa._studies.sweep import Sweep, sweep
 from jspsa._supervise.loop import Progress
-from jspsa._supervise.upgrade import upgrade_state
 from jspsa._transforms.averaging import average_iterates
 from jspsa._transforms.blocking import block_by_loss, block_by_size
 from jspsa._transforms.bounds import keep_in_bounds

@@ -20,8 +20,7 @@ import pytest
 
 import jspsa
 from jspsa import Status, estimators
-from jspsa._core.calls import wait_for
-from jspsa._core.host_function import read_values
+from jspsa._losses.host_function import read_values, wait_for
 
 SPSA = jspsa.spsa(a=0.3, c=0.5, A=10)
 WIDE = jspsa.spsa(a=0.3, c=0.5, estimator=estimators.parallel(2))

@@ -26,8 +26,8 @@ from method_table import METHODS
 from resumable import METHOD, START, black_box, compiled, simulate
 
 import jspsa
+from jspsa._compat import states as upgrade
 from jspsa._results import storage
-from jspsa._supervise import upgrade
 
 STORED = Path(__file__).parent / "stored"
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jspsa
-from jspsa._core.misfit import observations
+from jspsa._losses.misfit import observations
 
 Pair = collections.namedtuple("Pair", "first second")
 TABLE = pd.DataFrame({"ill": [1.0, 2.0, None], "dead": [4, 5, 6]}, index=["mon", "tue", "wed"])

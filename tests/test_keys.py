@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jspsa._core.keys import Seed
-from jspsa._core.normals import normal_quantile
+from jspsa._core.keys import Seed, normal_quantile
 
 STEPS, REPLICATES = 128, 128
 TREE = {"a": jnp.zeros(70), "b": jnp.zeros((2, 33)), "c": jnp.zeros((3, 4)), "d": 0.0, "e": 0.0}

@@ -10,6 +10,8 @@ import jspsa
 
 LAYERS = [
     {"_version", "_core"},
+    {"_losses"},
+    {"_measuring"},
     {"_batching"},
     {"estimators"},
     {"_transforms"},
@@ -18,6 +20,7 @@ LAYERS = [
     {"_results"},
     {"_step"},
     {"_engines"},
+    {"_compat"},
     {"_supervise"},
     {"_drivers"},
     {"_interop", "qiskit"},

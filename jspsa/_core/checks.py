@@ -1,6 +1,11 @@
-"""Checks of arguments. Traced values pass, since `optax.inject_hyperparams` and sweeps hand numbers over as tracers."""
+"""Checks of arguments, and warnings. Traced values pass, since `optax.inject_hyperparams` hands numbers over so."""
 
+import contextlib
+import difflib
+import inspect
 import operator
+import os
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -87,3 +92,21 @@ def fits_in_memory(what: str, size: int, remedy: str, *, spread: bool = False) -
             f"{what} would take {size / 2**30:,.1f} GiB of memory, and the limit here is "
             f"{limit / 2**30:,.1f} GiB. {remedy}"
         )
+
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into this package. Python shows a warning once for each line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<string>", contextlib.__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def nearest_name(name: Any, known: Collection[Any]) -> str:
+    names = list(map(str, known))
+    if close := difflib.get_close_matches(str(name), names, n=1, cutoff=0.5):
+        return f"Did you mean `{close[0]}`?"
+    return f"The names are {', '.join(f'`{name}`' for name in names[:12])}." if names else "Leave it out."

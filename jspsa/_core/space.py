@@ -9,9 +9,8 @@ import numpy as np
 import optax
 
 from jspsa._core import trees
-from jspsa._core.checks import is_traced
+from jspsa._core.checks import is_traced, nearest_name
 from jspsa._core.types import Tree
-from jspsa._core.warn import nearest_name
 
 
 class Box(NamedTuple):

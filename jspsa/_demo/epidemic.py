@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jspsa import plot, problems
-from jspsa._core.misfit import misfit
 from jspsa._drivers.minimize import study
+from jspsa._losses.misfit import misfit
 from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._methods.pspo import pspo
 from jspsa._results.result import Result

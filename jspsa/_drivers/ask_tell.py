@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.host_function import without_gaps
+from jspsa._core.checks import warn
 from jspsa._core.keys import integer_seeds
-from jspsa._core.loss import Difference
-from jspsa._core.misfit import misfit
 from jspsa._core.types import Loss, Method, PathLike, Tree
-from jspsa._core.warn import warn
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import HostEngine
+from jspsa._losses.host_function import without_gaps
+from jspsa._losses.loss import Difference
+from jspsa._losses.misfit import misfit
 from jspsa._methods.auto import auto
 from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain

@@ -8,9 +8,10 @@ import optax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
 from jspsa._core.types import Loss, Scalar, Tree
 from jspsa._drivers.minimize import minimize
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
 from jspsa._methods.calibrated_spsa import CalibratedState, Calibration, Gains
 from jspsa.estimators import Estimator, simultaneous
 

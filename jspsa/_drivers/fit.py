@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jspsa._core.misfit import misfit
 from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.minimize import solve
+from jspsa._losses.misfit import misfit
 from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain
 from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision, or_default

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.host_function import without_gaps
 from jspsa._core.types import Loss, Method
 from jspsa._drivers.minimize import minimize
+from jspsa._losses.host_function import without_gaps
 from jspsa._methods.auto import auto
 from jspsa._problem.budget import planned_budget
 from jspsa._results.result import Result

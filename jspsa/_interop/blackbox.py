@@ -12,15 +12,14 @@ import jax
 import numpy as np
 
 from jspsa._core import checks, trees
-from jspsa._core.calls import Calls
-from jspsa._core.host_function import HostFunction, Read, Told
+from jspsa._core.checks import warn
 from jspsa._core.keys import integer_seeds
-from jspsa._core.loss import Signature
 from jspsa._core.types import Loss, Tree
-from jspsa._core.warn import warn
 from jspsa._interop.dask import fetch, holds_future, is_dask
 from jspsa._interop.tasks import Policy, Tasks, launch
 from jspsa._interop.workers import Task
+from jspsa._losses.host_function import Calls, HostFunction, Read, Told
+from jspsa._losses.loss import Signature
 
 _SOURCES_OF_NOISE = frozenset({"seed", "rng", "key"})
 

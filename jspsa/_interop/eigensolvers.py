@@ -5,8 +5,8 @@ import inspect
 from pathlib import Path
 from typing import Any
 
+from jspsa._core.checks import warn
 from jspsa._core.types import Loss, PathLike
-from jspsa._core.warn import warn
 from jspsa._problem.job import fixed_path
 from jspsa._supervise.checkpoint import stored_notes
 

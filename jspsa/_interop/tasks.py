@@ -7,10 +7,10 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
-from jspsa._core.calls import Calls, InTurn
 from jspsa._interop.dask import DaskWorkers, is_dask
 from jspsa._interop.processes import ProcessWorkers, is_process_pool
 from jspsa._interop.workers import RESUME, Late, Task, Workers, with_deadline
+from jspsa._losses.host_function import Calls, InTurn
 
 
 class Policy(NamedTuple):

@@ -2,13 +2,12 @@
 
 import optax
 
-from jspsa._core import order
 from jspsa._core.gains import perturbation_gain, step_gain
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
+from jspsa._measuring import order
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.bounds import keep_in_bounds
-from jspsa._transforms.gain import descend
-from jspsa._transforms.gradient import measure_gradient
+from jspsa._transforms.gradient import descend, measure_gradient
 from jspsa._transforms.noise import inject_noise
 from jspsa.estimators import Estimator
 

@@ -1,8 +1,8 @@
 """Random-direction stochastic approximation."""
 
 from jspsa._core import checks
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Gain, Method, Scalar
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.spsa import spsa
 from jspsa.estimators import random_direction
 

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import magnitudes, order, trees
+from jspsa._core import magnitudes, trees
 from jspsa._core.gains import step_gain
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
+from jspsa._measuring import order
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.bounds import keep_in_bounds
-from jspsa._transforms.gain import descend
+from jspsa._transforms.gradient import descend
 from jspsa._transforms.reading import require_updates
 
 

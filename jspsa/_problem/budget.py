@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.ledger import Ledger
-from jspsa._core.objective import Objective
 from jspsa._core.space import Space
 from jspsa._core.types import Method, Tree
+from jspsa._measuring.ledger import Ledger
+from jspsa._measuring.objective import Objective
 from jspsa._problem.functions import StandIn
 from jspsa._problem.prepare import Prepared
 from jspsa._problem.traced_job import TracedJob

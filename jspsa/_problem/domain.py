@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import checks, trees
+from jspsa._core.checks import warn
 from jspsa._core.space import Box, Space, make_box, per_leaf, require, require_known
 from jspsa._core.types import Tree
-from jspsa._core.warn import warn
 from jspsa._problem.start import is_pandas
 
 

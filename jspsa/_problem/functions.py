@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.host_function import HostFunction
-from jspsa._core.loss import Signature, Wrapped
+from jspsa._core.checks import nearest_name, warn
 from jspsa._core.types import Array, Loss, Tree
-from jspsa._core.warn import nearest_name, warn
+from jspsa._losses.host_function import HostFunction
+from jspsa._losses.loss import Signature, Wrapped
 from jspsa._problem.cache import Cache
 from jspsa._problem.traced import Traced, trace
 

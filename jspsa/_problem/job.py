@@ -10,11 +10,11 @@ import jax
 import optax
 
 from jspsa._core import checks
-from jspsa._core.host_function import HostFunction
-from jspsa._core.loss import Difference
-from jspsa._core.objective import unwrap
+from jspsa._core.checks import warn
 from jspsa._core.types import Loss, Method, PathLike, Tree
-from jspsa._core.warn import warn
+from jspsa._losses.host_function import HostFunction
+from jspsa._losses.loss import Difference
+from jspsa._measuring.objective import unwrap
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
 

@@ -10,15 +10,17 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jspsa._batching.layout import make_mesh
-from jspsa._core import checks, ledger, loss, trees
-from jspsa._core.host_function import HostFunction
-from jspsa._core.ledger import Evaluate, Ledger, Request
-from jspsa._core.loss import Difference
-from jspsa._core.misfit import Misfit
-from jspsa._core.objective import unwrap
-from jspsa._core.recipe import as_value
+from jspsa._core import checks, trees
 from jspsa._core.space import Space, is_readable
 from jspsa._core.types import Array, Loss, Method, Tree
+from jspsa._losses import loss
+from jspsa._losses.host_function import HostFunction
+from jspsa._losses.loss import Difference
+from jspsa._losses.misfit import Misfit
+from jspsa._measuring import ledger
+from jspsa._measuring.ledger import Evaluate, Ledger, Request
+from jspsa._measuring.objective import unwrap
+from jspsa._measuring.recipe import as_value
 from jspsa._problem import update as updates
 from jspsa._problem.cache import Cache
 from jspsa._problem.domain import make_space

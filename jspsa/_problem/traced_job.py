@@ -8,12 +8,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jspsa._batching.layout import AXIS
 from jspsa._core.keys import Seed, ThreefrySeed
-from jspsa._core.ledger import Ledger
-from jspsa._core.loss import Difference
-from jspsa._core.misfit import Misfit, Observations
-from jspsa._core.objective import Objective
 from jspsa._core.space import Space
 from jspsa._core.types import Array, Loss, Tree
+from jspsa._losses.loss import Difference
+from jspsa._losses.misfit import Misfit, Observations
+from jspsa._measuring.ledger import Ledger
+from jspsa._measuring.objective import Objective
 from jspsa._problem.functions import StandIn, TracedLoss
 from jspsa._problem.traced import Traced
 from jspsa._problem.update import Probes

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core import trees
-from jspsa._core.dry_run import checked_update
-from jspsa._core.ledger import Evaluate, Ledger, Request
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Loss, Method, Tree
+from jspsa._measuring.ledger import Evaluate, Ledger, Request
+from jspsa._measuring.objective import Objective
+from jspsa._problem.dry_run import checked_update
 
 _STATIC_REPORTS = ("budget", "final_evals", "self_tuning", "paired")
 

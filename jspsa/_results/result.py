@@ -9,10 +9,10 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Array, Tree
-from jspsa._results import display, message, storage, tables
+from jspsa._results import display, message, storage
 from jspsa._results.encoding import rebuild
 from jspsa._results.names import Labels, Names, flattened
-from jspsa._results.points import compacted
+from jspsa._results.rows import compacted
 from jspsa._results.status import Status
 
 
@@ -101,10 +101,10 @@ class Result:
         if self._axes:
             fields = ("fun", "fun_stderr", "nfev", "nit", "failures", "success", "status", "diagnosis")
             columns = {name: getattr(self, name) for name in fields}
-            return tables.of_replicates(self.names, self.x, self.x_stderr, columns)
+            return display.of_replicates(self.names, self.x, self.x_stderr, columns)
         if self.points is None:
             raise ValueError('This run did not keep its measurements. Make it with `record="points"`.')
-        return tables.of_measurements(self.names, compacted(self.points))
+        return display.of_measurements(self.names, compacted(self.points))
 
     def fun_interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Student's interval for the true loss at `x`. It is exact for Gaussian noise, and needs `fun_evals` ≥ 2."""

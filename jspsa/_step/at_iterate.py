@@ -4,11 +4,11 @@ import functools
 
 import jax.numpy as jnp
 
-from jspsa._core import ledger
 from jspsa._core.keys import Seed
-from jspsa._core.ledger import Ledger, Request
 from jspsa._core.space import Space
 from jspsa._core.types import Array, Tree
+from jspsa._measuring import ledger
+from jspsa._measuring.ledger import Ledger, Request
 from jspsa._problem.traced_job import TracedJob
 from jspsa._problem.update import Probes
 

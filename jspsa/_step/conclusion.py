@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 
 from jspsa._core import magnitudes
-from jspsa._core.ledger import as_losses
 from jspsa._core.types import Array
+from jspsa._measuring.ledger import as_losses
 from jspsa._problem.traced_job import TracedJob
 from jspsa._results.result import Result
 from jspsa._results.status import Status

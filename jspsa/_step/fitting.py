@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core import trees
-from jspsa._core.misfit import Observations
 from jspsa._core.types import Array
+from jspsa._losses.misfit import Observations
 from jspsa._problem.traced_job import TracedJob
 from jspsa._results.result import Result
 from jspsa._results.status import Hint

@@ -11,7 +11,7 @@ from jspsa._core.keys import integer_seeds
 from jspsa._core.types import Tree
 from jspsa._problem.traced_job import TracedJob
 from jspsa._problem.update import Probes
-from jspsa._results.points import NOT_MADE
+from jspsa._results.rows import NOT_MADE
 
 
 def as_points(job: TracedJob, batches: list[Probes], nit: Any) -> dict[str, Tree]:

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jspsa._core import checks, trees
-from jspsa._core.loss import Difference
 from jspsa._core.types import Loss, Tree
+from jspsa._losses.loss import Difference
 from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._studies.summary import Summary, statistic_columns, summarize

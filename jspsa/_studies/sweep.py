@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.host_function import HostFunction
 from jspsa._core.types import Loss, Method, Tree
 from jspsa._drivers.minimize import study
+from jspsa._losses.host_function import HostFunction
 from jspsa._results.result import Result
 from jspsa._studies import scores
 from jspsa._studies.summary import Summary

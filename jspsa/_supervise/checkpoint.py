@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspsa._compat import format_1
 from jspsa._core.types import PathLike, Tree
 from jspsa._engines.engine import Engine, Snapshot
 from jspsa._engines.host.batch import Batch
 from jspsa._problem.job import Job
 from jspsa._results.encoding import rebuild
 from jspsa._results.storage import File, Record
-from jspsa._supervise import format_1
 from jspsa._supervise.evidence import Evidence
 
 _LEAST_INTERVAL_SECONDS = 1.0

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.ledger import as_losses
-from jspsa._core.objective import unwrap
+from jspsa._core.checks import warn
 from jspsa._core.types import Tree
-from jspsa._core.warn import warn
 from jspsa._engines.engine import Engine
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import FINAL, HostEngine
+from jspsa._measuring.ledger import as_losses
+from jspsa._measuring.objective import unwrap
 from jspsa._results.status import Status
 from jspsa._supervise import identity
 from jspsa._supervise.fingerprint import Fingerprint, code_of, fingerprint, unchanged

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core.recipe import Recipe
+from jspsa._measuring.recipe import Recipe
 from jspsa._problem.jaxpr_key import is_library_code
 
 _MOST_DEPTH, _MOST_PARTS, _MOST_ITEMS = 12, 400, 100_000

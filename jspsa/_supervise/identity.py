@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 
 from jspsa._batching.jaxprs import nested
-from jspsa._core import ledger, trees
-from jspsa._core.objective import unwrap
+from jspsa._core import trees
 from jspsa._core.types import Array, Tree
 from jspsa._engines.engine import Engine
+from jspsa._measuring import ledger
+from jspsa._measuring.objective import unwrap
 from jspsa._problem.budget import UNLIMITED
 from jspsa._problem.prepare import Prepared
 from jspsa._problem.traced import compiled_call, trace

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, order, trees
-from jspsa._core.recipe import recipe
+from jspsa._core import checks, trees
+from jspsa._core.checks import warn
 from jspsa._core.space import make_box
 from jspsa._core.types import Array, Method, Tree
-from jspsa._core.warn import warn
+from jspsa._measuring import order
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.reading import require_params
 

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, order, trees
+from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Method, Scalar, Tree
+from jspsa._measuring import order
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.reading import require_updates
 

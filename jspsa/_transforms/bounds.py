@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import order, trees
-from jspsa._core.recipe import recipe
+from jspsa._core import trees
 from jspsa._core.space import Box, make_box
 from jspsa._core.types import Method, Tree
+from jspsa._measuring import order
+from jspsa._measuring.recipe import recipe
 
 
 @recipe

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jspsa._core import checks, order, trees
-from jspsa._core.objective import Objective
-from jspsa._core.recipe import recipe
+from jspsa._core import checks, trees
+from jspsa._core.checks import warn
 from jspsa._core.space import Space, make_box
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
-from jspsa._core.warn import warn
+from jspsa._measuring import order
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.bounds import bounded
 from jspsa._transforms.gradient import CountState
 from jspsa._transforms.reading import require_params, require_updates, space_of

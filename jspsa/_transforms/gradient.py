@@ -1,4 +1,4 @@
-"""The block that turns measurements of a loss into a gradient for any Optax optimizer."""
+"""The blocks that turn measurements of a loss into a gradient for any Optax optimizer, and that into a step."""
 
 import warnings
 from collections.abc import Callable
@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, order, trees
-from jspsa._core.gains import perturbation_gain
+from jspsa._core import checks, trees
+from jspsa._core.gains import perturbation_gain, warn_if_too_small
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
-from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
-from jspsa._core.training_loop import is_placeholder
 from jspsa._core.types import Array, Gain, Loss, Method, Schedule, Tree
+from jspsa._core.xla import materialize
+from jspsa._measuring import order
+from jspsa._measuring.method import is_placeholder, measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa.estimators import Estimator, simultaneous
 from jspsa.estimators._estimate import estimate, free_leaves
 
@@ -122,3 +123,12 @@ def grad(loss: Loss, c: Gain, estimator: Estimator | None = None, *, paired: boo
         return block.update(None, block.init(params), params, value_fn=loss, key=key, **extras)[0]
 
     return gradient
+
+
+def descend(gain: Schedule) -> Method:
+    """`-gain(k) * updates`. Unlike Optax's own scaling it keeps a small gain that float16 would round to zero."""
+
+    def update(updates: Tree, state: CountState, params: Tree = None, **extras: Any) -> tuple[Tree, CountState]:
+        return trees.scaled(materialize(-gain(state.count)), updates), state.advance()
+
+    return optax.GradientTransformationExtraArgs(CountState.start, update)

@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, order, trees
-from jspsa._core.objective import step_seed
-from jspsa._core.recipe import recipe
+from jspsa._core import checks, trees
 from jspsa._core.types import Array, Gain, Method, Tree
+from jspsa._measuring import order
+from jspsa._measuring.method import step_seed
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.gradient import CountState
 from jspsa._transforms.reading import require_updates
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jspsa._core.objective import Objective
 from jspsa._core.space import Space
 from jspsa._core.types import Tree
+from jspsa._measuring.objective import Objective
 
 
 def require_updates(block: str, updates: Tree) -> None:

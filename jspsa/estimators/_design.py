@@ -10,9 +10,9 @@ from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.recipe import Reproducible
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
+from jspsa._measuring.recipe import Reproducible
 
 Direction = Callable[[Array], Tree]
 

@@ -7,8 +7,8 @@ from numpy.polynomial import legendre
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
+from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Design, Estimator, averaging
 
 _ORDERS = (2, 4, 6, 8, 10)  # beyond these the weights magnify rounding more than they remove bias

@@ -12,13 +12,13 @@ from jax.sharding import PartitionSpec
 from jspsa._batching.factored.evaluator import Evaluator, perturbed
 from jspsa._batching.factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
 from jspsa._core import checks, trees
-from jspsa._core.host_function import HostFunction
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, unwrap
-from jspsa._core.recipe import recipe
 from jspsa._core.space import Space, check_params
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._core.xla import materialize
+from jspsa._losses.host_function import HostFunction
+from jspsa._measuring.objective import Objective, unwrap
+from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Design, Estimator, mean_weights
 from jspsa.estimators._estimate import free_leaves
 

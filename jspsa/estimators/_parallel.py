@@ -6,8 +6,8 @@ from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
+from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Design, Estimator, mean_weights
 from jspsa.estimators._orthogonal import orthogonal_matrix
 

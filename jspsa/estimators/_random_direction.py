@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
+from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Design, Estimator, averaging
 
 _CUBE = math.sqrt(3)  # the half-width at which a uniform entry has variance 1

@@ -1,8 +1,8 @@
 """Spall's simultaneous perturbation estimate."""
 
 from jspsa._core import checks
-from jspsa._core.recipe import recipe
-from jspsa._core.warn import warn
+from jspsa._core.checks import warn
+from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Estimator
 from jspsa.estimators._perturbations import perturbing
 

@@ -10,10 +10,11 @@ import optax
 
 from jspsa._core import checks
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._transforms.bounds import bounded
 from jspsa.extend._stacks import as_like, as_stack
 

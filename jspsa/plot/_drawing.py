@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._core.warn import nearest_name
+from jspsa._core.checks import nearest_name
 from jspsa._results.result import Result
 from jspsa._studies.summary import Summary
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jspsa._core.misfit import observations
-from jspsa._core.series import Series
+from jspsa._core.checks import nearest_name
 from jspsa._core.types import Tree
-from jspsa._core.warn import nearest_name
+from jspsa._losses.misfit import observations
+from jspsa._losses.series import Series
 from jspsa._results.result import Result
 from jspsa.plot._drawing import PLAIN, axis_or_new, checked_result
 

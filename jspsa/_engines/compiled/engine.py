@@ -14,8 +14,8 @@ from jspsa._engines.engine import BAD_START, Engine, Snapshot, tolerating_nan
 from jspsa._problem import budget
 from jspsa._problem.cache import Cache
 from jspsa._problem.prepare import Prepared
-from jspsa._results.points import compacted
 from jspsa._results.result import Result
+from jspsa._results.rows import compacted
 from jspsa._results.status import Status
 
 _ROW_BUFFER_BYTES = 2**24

@@ -18,8 +18,8 @@ from jspsa._core import checks, trees
 from jspsa._core.types import Array, Tree
 from jspsa._problem.budget import UNLIMITED, Limits
 from jspsa._problem.traced_job import TracedJob
-from jspsa._results.points import NOT_MADE
 from jspsa._results.result import Result
+from jspsa._results.rows import NOT_MADE
 from jspsa._results.status import Status
 from jspsa._step import run as runs
 from jspsa._step.at_iterate import final_batch

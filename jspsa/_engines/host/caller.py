@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jspsa._core import loss
-from jspsa._core.calls import wait_for
-from jspsa._core.host_function import HostFunction, read_values, without_gaps
-from jspsa._core.objective import unwrap
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.jax_function import JaxFunction
+from jspsa._losses import loss
+from jspsa._losses.host_function import HostFunction, read_values, wait_for, without_gaps
+from jspsa._measuring.objective import unwrap
 from jspsa._problem.prepare import Prepared
 
 OnValues = Callable[[str, Any], None]

@@ -16,8 +16,8 @@ from jspsa._engines.host.stepper import Stepper, host_scope
 from jspsa._problem import budget
 from jspsa._problem.job import Job
 from jspsa._problem.prepare import prepare
-from jspsa._results.points import compacted
 from jspsa._results.result import Result
+from jspsa._results.rows import compacted
 from jspsa._results.status import Status
 from jspsa._step.recording import as_points
 from jspsa._step.run import Run

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspsa._core import loss
 from jspsa._core.types import Array, Loss, Tree
+from jspsa._losses import loss
 from jspsa._problem.start import Complete, split_data
 from jspsa._problem.traced import Traced, trace
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from jspsa._core import trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Scalar, Tree
 from jspsa._core.xla import materialize
+from jspsa._measuring.objective import Objective
 from jspsa._methods.auto.plan import Plan, real
 
 

@@ -8,11 +8,12 @@ from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
-from jspsa._methods.auto import released, rounds
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
+from jspsa._methods.auto import rounds
 from jspsa._methods.auto.comparisons import compare
 from jspsa._methods.auto.plan import EXPLORE_FROM, Batch, Plan, kept_for_fun
 from jspsa._methods.auto.probes import Probes, descend
@@ -63,8 +64,6 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
         return State.at(params, EXPLORE_FROM if explore else 1)
 
     def step(_: Tree, state: State, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, State]:
-        if isinstance(state, released.AutoState):
-            state = state.upgraded(init(params))
         if paired:
             objective.require_pairing()
         batch = Batch.of(trees.size(params), at_once, paired, objective.is_difference)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jspsa._core import trees
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, spread
+from jspsa._measuring.objective import Objective
 from jspsa._methods.auto.plan import Plan
 
 _NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infinity

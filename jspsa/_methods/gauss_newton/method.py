@@ -8,12 +8,13 @@ import optax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.misfit import Observations
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
 from jspsa._core.vectors import ratio
+from jspsa._losses.misfit import Observations
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.gauss_newton import errors, trust, units
 from jspsa._methods.gauss_newton.batch import Lineup
 from jspsa._methods.gauss_newton.model import LinearModel

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core import trees
-from jspsa._core.misfit import Observations
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, room, spread, squares
+from jspsa._losses.misfit import Observations
+from jspsa._measuring.objective import Objective
 from jspsa._methods.gauss_newton.model import LinearModel
 from jspsa._methods.gauss_newton.trust import Room
 

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, magnitudes, trees
-from jspsa._core.gains import perturbation_gain, step_gain
-from jspsa._core.loss import Signature, is_seeded
-from jspsa._core.objective import Objective, step_seed
-from jspsa._core.recipe import recipe
-from jspsa._core.resolution import warn_if_too_small
+from jspsa._core.gains import perturbation_gain, step_gain, warn_if_too_small
 from jspsa._core.space import Space, make_box
-from jspsa._core.training_loop import taking_placeholder
 from jspsa._core.types import Array, Gain, Method, Scalar, Tree
 from jspsa._core.vectors import ratio, spread
+from jspsa._losses.loss import Signature, is_seeded
+from jspsa._measuring.method import step_seed, taking_placeholder
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.newton.matrix import Average, check_max_step, check_size, radius, times
 from jspsa._transforms.bounds import bounded
 from jspsa.estimators._stencil import fit_stencil

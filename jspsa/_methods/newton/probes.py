@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jspsa._core import trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Loss, Scalar, Tree
 from jspsa._core.vectors import ratio, spread
+from jspsa._measuring.objective import Objective
 from jspsa._methods.newton.matrix import times
 from jspsa.estimators._design import mean_weights
 from jspsa.estimators._stencil import fit_stencil

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 
 from jspsa._core import checks
 from jspsa._core.gains import perturbation_gain, step_gain
-from jspsa._core.recipe import recipe
 from jspsa._core.types import Array, Gain, Loss, Method, Scalar, Tree
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.newton.matrix import Average
 from jspsa._methods.newton.probes import FOUR_POINTS, HessianProbes, mixed_difference
 from jspsa._methods.newton.step import newton

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, magnitudes, trees
+from jspsa._core.gains import warn_if_too_small
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Gain, Method, Scalar, Schedule, Tree
 from jspsa._core.vectors import ratio, room
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
 from jspsa._methods.newton.matrix import MATRIX_LIMIT, Average, check_max_step, check_size, radius, times
 from jspsa._methods.newton.probes import HessianProbes
 from jspsa._transforms.bounds import bounded

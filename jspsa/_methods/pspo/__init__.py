@@ -1,9 +1,9 @@
 """Parallel simultaneous perturbation optimization."""
 
 from jspsa._core import checks
-from jspsa._core.recipe import recipe
+from jspsa._core.checks import warn
 from jspsa._core.types import Gain, Method, Scalar
-from jspsa._core.warn import warn
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.pspo.guarded import guarded
 from jspsa._methods.pspo.printed import printed
 from jspsa._methods.pspo.rounds import Rounds

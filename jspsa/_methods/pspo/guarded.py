@@ -7,9 +7,10 @@ import optax
 
 from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
 from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._core.vectors import ratio, room
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
 from jspsa._methods.pspo.line import Line, Noise, Parabola
 from jspsa._methods.pspo.rounds import Rounds
 from jspsa._transforms.bounds import bounded

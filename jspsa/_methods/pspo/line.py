@@ -10,10 +10,10 @@ import jax.numpy as jnp
 
 from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Scalar, Tree
 from jspsa._core.vectors import ratio, room, spread
 from jspsa._core.xla import materialize
+from jspsa._measuring.objective import Objective
 
 TRIALS = 3
 NOISE_MEMORY = 18  # degrees of freedom: three steps' worth

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import checks, magnitudes, trees
-from jspsa._core.gains import perturbation_gain
+from jspsa._core.gains import perturbation_gain, warn_if_too_small
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
-from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Scalar, Tree
+from jspsa._measuring.objective import Objective
 from jspsa._methods.pspo.line import Line, Noise
 from jspsa.estimators import parallel
 from jspsa.estimators._estimate import estimate

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Scalar, Tree
+from jspsa._measuring.objective import Objective
 from jspsa._transforms.bounds import bounded
 
 _COPIES = 4  # of its points that a step holds at once

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks, order, trees
+from jspsa._core import checks, trees
+from jspsa._core.gains import warn_if_too_small
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
-from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.types import Array, Method, Scalar, Tree
+from jspsa._measuring import order
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.search.flat_objective import FlatObjective, hold_points, radius, unmeasured
 
 

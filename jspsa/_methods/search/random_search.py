@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, trees
-from jspsa._core.gains import perturbation_gain
+from jspsa._core.gains import perturbation_gain, warn_if_too_small
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective, measuring
-from jspsa._core.recipe import recipe
-from jspsa._core.resolution import warn_if_too_small
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Method, Tree
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.recipe import recipe
 from jspsa._methods.search.flat_objective import FlatObjective, unmeasured
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core.checks import is_traced
-from jspsa._core.loss import Difference
-from jspsa._core.series import Group, Layout, Reading, at, layout_of
 from jspsa._core.types import Array, Loss, Tree
+from jspsa._losses.loss import Difference
+from jspsa._losses.series import Group, Layout, Reading, at, layout_of
 
 _OUTPUT = "The model's output"
 

@@ -15,10 +15,11 @@ import optax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jspsa._core import checks, order, trees
-from jspsa._core.order import DryRun, Kind, Mark, Role
+from jspsa._core import checks, trees
+from jspsa._core.checks import warn
 from jspsa._core.types import Array, Tree
-from jspsa._core.warn import warn
+from jspsa._measuring import order
+from jspsa._measuring.order import DryRun, Kind, Mark, Role
 
 _STEPS = 12  # enough to get past a warm-up's zero, a short accumulation, or the uphill steps of `optax.contrib.sam`
 _LARGEST = 100_000  # parameters; a larger model is run with every axis cut short

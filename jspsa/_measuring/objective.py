@@ -6,16 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from jspsa._core import checks, order, training_loop, trees
-from jspsa._core.host_function import HostFunction
+from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
-from jspsa._core.ledger import Ledger, Request, Shortcut, as_losses
-from jspsa._core.loss import Difference, is_seeded
-from jspsa._core.misfit import Misfit, Observations
-from jspsa._core.space import Box, Space, make_box
-from jspsa._core.types import Array, Loss, Method, Scalar, Tree
+from jspsa._core.space import Box, Space
+from jspsa._core.types import Array, Loss, Scalar, Tree
+from jspsa._losses.host_function import HostFunction
+from jspsa._losses.loss import Difference, is_seeded
+from jspsa._losses.misfit import Misfit, Observations
+from jspsa._measuring.ledger import Ledger, Request, Shortcut, as_losses
 
 Point = Callable[[Array], Tree]
 Sharing = int | Array
@@ -225,40 +224,3 @@ def _key_number(index: Array, shared: Sharing) -> Array:
 def unwrap(loss: Loss) -> Loss:
     """The function that a measurement calls."""
     return loss.function if isinstance(loss, Difference) else loss.model if isinstance(loss, Misfit) else loss
-
-
-def bind(params: Tree, value_fn: Any = None, lower: Any = None, upper: Any = None, **extras: Any) -> Objective:
-    """The objective that the keywords of an `update` call describe."""
-    if params is None:
-        raise ValueError("`update` needs `params`: call `update(None, state, params, value_fn=loss, key=key)`.")
-    if isinstance(value_fn, Objective):
-        return value_fn
-    if not callable(value_fn):
-        raise TypeError(
-            f"`update` needs the loss as `value_fn`, not {value_fn!r}: "
-            "call `update(None, state, params, value_fn=loss, key=key)`."
-        )
-    extras.pop("key", None)
-    training_loop.warn_of_driver_options(unwrap(value_fn), extras)
-    return Objective(value_fn, params, extras, Space(make_box(lower, upper, params)))
-
-
-def step_seed(key: Any, tag: str, count: Array, value_fn: Any = None) -> Seed:
-    """The seed of one step of one block, so that the caller may pass the same key every time."""
-    if key is None:
-        raise TypeError("`update` needs `key`: call `update(None, state, params, value_fn=loss, key=key)`.")
-    return (value_fn.seed_type if isinstance(value_fn, Objective) else Seed).of(key).fold(tag, count)
-
-
-def measuring(
-    tag: str, init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]], role: order.Role = order.METHOD
-) -> Method:
-    """An Optax transformation from `step(updates, state, params, objective, seed)`. The state has a `count`."""
-
-    def update(updates: Tree, state: Any, params: Tree = None, *, key: Any = None, **extras: Any) -> tuple[Tree, Any]:
-        objective = bind(params, **extras)
-        with training_loop.failures_as_nan(objective.ledger):
-            return step(updates, state, params, objective, step_seed(key, tag, state.count, objective))
-
-    init = init if role.emits is order.Kind.GRADIENT else training_loop.taking_placeholder(init)
-    return order.block(tag, role, optax.GradientTransformationExtraArgs(init, update))

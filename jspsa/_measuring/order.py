@@ -14,8 +14,8 @@ import jax
 import optax
 
 from jspsa._core import trees
+from jspsa._core.checks import warn
 from jspsa._core.types import Method, Tree
-from jspsa._core.warn import warn
 
 
 class Kind(enum.Enum):

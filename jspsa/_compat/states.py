@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspsa._compat.auto_1 import AutoState
 from jspsa._core import trees
 from jspsa._core.types import Method, Tree
-from jspsa._methods.auto.released import AutoState
 from jspsa._methods.auto.state import State
 from jspsa._results.encoding import rebuild
 

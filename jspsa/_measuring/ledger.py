@@ -10,10 +10,10 @@ from jax import lax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import NamedSharding
 
-from jspsa._core import loss
-from jspsa._core.misfit import Observations
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._core.xla import any_replicate, materialize
+from jspsa._losses import loss
+from jspsa._losses.misfit import Observations
 
 Shortcut = Callable[[Callable[..., Array], Array], Array]
 

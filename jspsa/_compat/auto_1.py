@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jspsa._core import trees
 from jspsa._core.keys import Seed
-from jspsa._core.objective import Objective
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import spread
+from jspsa._measuring.objective import Objective
 from jspsa._methods.auto.state import State
 
 # Pickles name the modules that these classes were in.

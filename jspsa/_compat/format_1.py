@@ -5,19 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspsa._compat.auto_1 import AutoState
+from jspsa._compat.states import as_released, upgraded
 from jspsa._core import trees
-from jspsa._core.ledger import Ledger
-from jspsa._core.objective import step_seed
 from jspsa._core.types import Tree
 from jspsa._engines.engine import Engine
 from jspsa._engines.host.batch import Batch
 from jspsa._engines.host.engine import EARLIER, FINAL
-from jspsa._methods.auto.released import AutoState
+from jspsa._measuring.ledger import Ledger
+from jspsa._measuring.method import step_seed
 from jspsa._problem.update import Probes, storable
 from jspsa._results.encoding import rebuild
 from jspsa._results.status import Status
 from jspsa._step.run import Run
-from jspsa._supervise.upgrade import as_released, upgraded
 
 
 def migrated(notes: dict[str, Any], stored: Tree, engine: Engine, complaint: str) -> dict[str, Any]:

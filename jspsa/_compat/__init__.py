@@ -1,0 +1,1 @@
+"""What earlier releases stored, and how it becomes what this one runs on."""

@@ -1,0 +1,1 @@
+"""What can be measured: the user's functions, and what they return."""

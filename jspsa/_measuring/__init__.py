@@ -1,0 +1,1 @@
+"""What every method is built on: its way to the loss, and the account of what it measured."""
