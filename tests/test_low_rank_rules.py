@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jspsa._batching.factored.evaluator import Evaluator, perturbed
+from jspsa.estimators._factored.evaluator import Evaluator, perturbed
 
 RNG = np.random.default_rng(0)
 SHAPES = {"w": (4, 6), "v": (4, 6), "stack": (3, 4, 4), "kernel": (3, 2, 2, 6), "bias": (6,), "flat": (24,)}

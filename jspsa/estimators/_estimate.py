@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jspsa._batching.factored.evaluator import Evaluator, perturbed
-from jspsa._batching.factored.value import Factored, expand
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.space import Box, Space
 from jspsa._core.types import Array, Loss, Scalar, Tree
 from jspsa._measuring.objective import Objective
 from jspsa.estimators._design import Design, Estimator
+from jspsa.estimators._factored.evaluator import Evaluator, perturbed
+from jspsa.estimators._factored.value import Factored, expand
 from jspsa.estimators._stencil import fit_stencil
 
 Place = tuple[Array, Scalar]  # of a probe: its round, and its side

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jspsa._batching.factored.evaluator import Evaluator, perturbed
-from jspsa._batching.factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.space import Space, check_params
@@ -21,6 +19,8 @@ from jspsa._measuring.objective import Objective, unwrap
 from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Design, Estimator, mean_weights
 from jspsa.estimators._estimate import free_leaves
+from jspsa.estimators._factored.evaluator import Evaluator, perturbed
+from jspsa.estimators._factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
 
 
 @recipe

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.source_info_util import summarize
 
-from jspsa._batching.factored.products import multiply
-from jspsa._batching.factored.rearranging import REARRANGING
-from jspsa._batching.factored.value import Factored, long_axes, spanned
 from jspsa._batching.jaxprs import bind, carried_operands, loop_dependence, nested, walk
 from jspsa._batching.vocabulary import ELEMENTWISE, is_known
 from jspsa._core import trees
 from jspsa._core.types import Array, Scalar, Tree
+from jspsa.estimators._factored.products import multiply
+from jspsa.estimators._factored.rearranging import REARRANGING
+from jspsa.estimators._factored.value import Factored, long_axes, spanned
 
 _CALLS = {"jit", "remat2", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"}
 _PRODUCTS = {"dot_general", "conv_general_dilated"}

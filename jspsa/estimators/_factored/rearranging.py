@@ -15,10 +15,10 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jspsa._batching.factored.value import Factored, long_axes, product, spanned
 from jspsa._batching.jaxprs import bind
 from jspsa._core import trees
 from jspsa._core.types import Array
+from jspsa.estimators._factored.value import Factored, long_axes, product, spanned
 
 Outputs = list[Factored] | None
 Rule = Callable[..., Outputs]

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jspsa._batching.factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
 from jspsa._batching.jaxprs import bind
 from jspsa._core import trees
 from jspsa._core.types import Array
 from jspsa._core.xla import materialize
+from jspsa.estimators._factored.value import FEW_TERMS, Factored, expand, long_axes, product, spanned
 
 _TERM = -1  # the label of the factors' last axis
 
