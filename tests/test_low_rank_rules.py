@@ -137,7 +137,48 @@ def control_flow(p):
     ]
 
 
-@pytest.mark.parametrize("function", [products, layouts, arithmetic, lookups, convolutions, control_flow])
+def unsorted_axes(p):
+    """Every operation that takes a list of axes, with that list out of order."""
+    w, stack, kernel = p["w"], p["stack"], p["kernel"]
+    numbers = lax.GatherDimensionNumbers(offset_dims=(1, 2), collapsed_slice_dims=(0,), start_index_map=(2, 0))
+    spread = [lax.broadcast_in_dim(m, (2, *m.shape[::-1]), (2, 1)) for m in (stack[0], w)]
+    return [
+        *(through(m[1]) for m in spread),
+        through(lax.broadcast_in_dim(stack, (4, 2, 3, 4), (2, 3, 0))[:, 1, 2]),
+        through(lax.broadcast_in_dim(w[:, None], (6, 2, 4, 3), (2, 3, 0))[:, 0, :, 1]),
+        through(lax.rev(stack, (2, 0))[0]),
+        through(lax.reduce_sum(kernel, (2, 1))),
+        through(lax.gather(stack, np.array([[1, 2], [3, 0]]), numbers, (1, 4, 2), mode="fill", fill_value=1.0)[0]),
+        lax.dot_general(stack, IMAGE[0, :4, :4, :3], (((2, 1), (0, 1)), ((), ()))),
+        lax.dot_general(IMAGE[:, :2, :, :3], kernel, (((2,), (3,)), ((1, 3, 0), (2, 0, 1)))),
+        lax.dot_general(kernel, IMAGE[:, :2, :, :3], (((3, 0), (2, 3)), ((2, 1), (0, 1)))),
+    ]
+
+
+def loops_for_each_row(p):
+    square, lengths = p["stack"][0], np.array([0, 3, 1, 2, 3])
+
+    def settle(row, key):
+        def advance(carry):
+            return carry[0] + 1, jnp.tanh(carry[1] @ square), jax.random.fold_in(carry[2], 1)
+
+        count, row, key = lax.while_loop(lambda c: c[0] < 2 + (c[1] @ square)[0], advance, (0, row, key))
+        return count, row, jax.random.uniform(key)
+
+    def repeat(row, length):
+        return lax.fori_loop(0, length, lambda i, h: jnp.tanh(h @ p["stack"][i]), row)
+
+    return [
+        jax.vmap(settle)(X, jax.random.split(jax.random.key(0), 5)),
+        jax.vmap(lambda row, length: lax.fori_loop(0, length, lambda _, h: jnp.tanh(h @ square), row))(X, lengths),
+        jax.vmap(jax.vmap(repeat, (0, None)), (None, 0), 1)(X, lengths),
+        jax.vmap(jax.vmap(repeat), 1)(np.stack([X, -X]), np.stack([lengths, lengths[::-1]])),
+    ]
+
+
+@pytest.mark.parametrize(
+    "function", [products, layouts, arithmetic, lookups, convolutions, control_flow, unsorted_axes, loops_for_each_row]
+)
 def test_a_rule_is_exact_and_builds_nothing(function):
     assert compare(function) == {}
 

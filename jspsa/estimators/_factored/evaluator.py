@@ -139,10 +139,16 @@ class Evaluator(NamedTuple):
 
         def advance(carry: list[Array]) -> list[Array]:
             outputs = self._walk(body, [*inputs[tested : tested + fixed], *_plain(carry, marks)])
-            return self._built(equation, outputs, "carries it")
+            arrays = self._built(equation, outputs, "carries it")
+            if not params["cond_jaxpr"].out_avals[0].shape:
+                return arrays
+            # After a `vmap` there is a flag for each row, on the first axes, and a row that is done stands still.
+            flags = going(carry)
+            masks = [lax.broadcast_in_dim(flags, array.shape, range(flags.ndim)) for array in arrays]
+            return list(map(lax.select, masks, arrays, carry))
 
         first = self._built(equation, inputs[tested + fixed :], "carries it")
-        return [Factored(array, varies=True) for array in lax.while_loop(going, advance, first)]
+        return [Factored(array, varies=True) for array in lax.while_loop(lambda c: jnp.any(going(c)), advance, first)]
 
 
 def perturbed(params: Tree, direction: Tree, size: Scalar) -> Tree:

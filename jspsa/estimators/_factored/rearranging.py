@@ -58,6 +58,7 @@ def _reshaped(factor: Array, old: Sequence[int], new: Sequence[int], dimensions:
 
 
 def _broadcast(factor: Array, old: Any, new: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Array:
+    factor = _transposed(factor, permutation=np.argsort(broadcast_dimensions).tolist())
     return jnp.expand_dims(factor, [axis for axis in range(len(new)) if axis not in broadcast_dimensions])
 
 
