@@ -45,6 +45,8 @@ def shapes(x, key, shared):
         jnp.where(x[:, None] > MATRIX.T, shared, x[0]),
         jnp.clip(table, x[1], 0.5)[None].squeeze(0),
         MATRIX @ x,
+        lax.broadcast_in_dim(table, (2, 3, 3), (2, 1)),
+        lax.reshape(table, (9,), (1, 0)),
         jnp.sort(x)[jnp.argmax(x)],
         jnp.pad(x, 1).at[2].add(shared),
         jax.nn.softplus(x) ** shared,
