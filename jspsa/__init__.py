@@ -8,8 +8,8 @@ from jspsa._drivers.fit import fit
 from jspsa._drivers.minimize import minimize, study
 from jspsa._interop.blackbox import blackbox
 from jspsa._interop.scipy import scipy_method
-from jspsa._losses.loss import difference
 from jspsa._losses.misfit import misfit
+from jspsa._losses.response import difference
 from jspsa._methods.auto import auto
 from jspsa._methods.calibrated_spsa import Gains, calibrated_spsa
 from jspsa._methods.fdsa import fdsa

@@ -27,7 +27,7 @@ from resumable import METHOD, START, black_box, compiled, simulate
 
 import jspsa
 from jspsa._compat import states as upgrade
-from jspsa._results import storage
+from jspsa._storage.file import File
 
 STORED = Path(__file__).parent / "stored"
 
@@ -53,7 +53,7 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_result(kind, kills, 
                 time.sleep(0.001)
             time.sleep(chance.uniform(0, 0.005))
             process.kill()
-    assert max(tree["run"]["nit"].min() for _, tree in storage.read(path, "checkpoint") if "run" in tree) > 0
+    assert jspsa.Result.load(path).nit.min() > 0
     if kind == "compiled":
         same(compiled(checkpoint=path), compiled())
         return
@@ -145,7 +145,7 @@ def test_files_that_are_cut_short_newer_or_something_else_are_refused(path):
     black_box(steps=2, checkpoint=path)
     good = path.read_bytes()
     black_box(steps=2).save(path)
-    cases = {"cut short": good[:-1], "newer": good.replace(b"jspsa 2", b"jspsa 3", 1), "empty": b""}
+    cases = {"cut short": good[:-1], "newer": good.replace(b"jspsa 3", b"jspsa 4", 1), "empty": b""}
     for reason, content in (
         cases | {"not written by": b"day,in_bed\n1,3\n", "holds a result": path.read_bytes()}
     ).items():
@@ -192,12 +192,12 @@ def test_a_damaged_file_loads_whole_or_is_refused(tmp_path_factory, data, mend_t
     path.write_bytes(content)
     tracemalloc.start()
     try:
-        loaded = storage.read(path, "checkpoint")
+        loaded = File(path, "checkpoint").read()
     except ValueError as error:
         assert "left as it is" in str(error)
     else:
         if not mend_the_checksum:
-            same(loaded, storage.read(original, "checkpoint"))
+            same(loaded, File(original, "checkpoint").read())
     finally:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
@@ -252,7 +252,7 @@ def test_a_checkpoint_of_the_default_method_in_format_1_is_carried_on(path):
 
 
 def state_layout(method):
-    state = upgrade.as_released(jax.eval_shape(method.init, jnp.zeros(3)))
+    state = upgrade.as_version(jax.eval_shape(method.init, jnp.zeros(3)), {"auto": 1})
     return {
         jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}" for path, leaf in jax.tree.leaves_with_path(state)
     }

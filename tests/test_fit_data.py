@@ -39,8 +39,8 @@ ROWS = np.array([[2.0, 4.0], [2.0, 7.0], [np.nan, 6.0]])  # differs from TABLE b
 def test_the_sum_of_squares(data, output, sigma, expected):
     loss = jspsa.misfit(lambda x: output, data, sigma)
     assert loss(0.0) == pytest.approx(expected)
-    seen = pickle.loads(pickle.dumps(loss.observations))
-    assert hash(seen.layout) == hash(loss.observations.layout)
+    seen = pickle.loads(pickle.dumps(loss.response))
+    assert hash(seen.layout) == hash(loss.response.layout)
     flat = seen.ravel(output)
     assert jnp.sum(seen.residuals(flat) ** 2) == pytest.approx(expected)
     np.testing.assert_array_equal(seen.ravel(seen.unravel(flat)), flat)

@@ -1,5 +1,6 @@
 """No measurement is lost, made twice or credited to another point, and no run is passed off as another's."""
 
+import contextlib
 import dataclasses
 import errno
 import os
@@ -17,7 +18,7 @@ import pandas as pd
 import pytest
 
 import jspsa
-from jspsa._results import storage
+from jspsa._storage import file as storage
 
 SPSA = jspsa.spsa(a=0.2, c=0.3, A=5)
 WIDE = jspsa.spsa(a=0.2, c=0.3, estimator=jspsa.estimators.parallel(4))
@@ -91,11 +92,13 @@ def test_a_finished_run_that_is_carried_on_with_other_data_says_so(path):
     assert caught[0].filename == __file__
 
 
-def test_a_black_box_that_was_only_rewritten_costs_one_call_to_recognize(path):
-    first, calls = solve(jspsa.blackbox(bowl), checkpoint=path), []
-    for _ in range(2):
-        assert solve(counted(calls), checkpoint=path).fun == first.fun
-    assert len(calls) == 1
+def test_reopening_a_finished_run_makes_no_call_and_no_write(path):
+    first, before = solve(counted(calls := []), checkpoint=path), path.read_bytes()
+    for again in (calls, []):
+        assert solve(counted(again), checkpoint=path).fun == first.fun
+    with pytest.raises(ValueError, match="a different `loss`.*`jspsa.Result.load` reads its result"):
+        solve(counted(calls, seconds=0.001), checkpoint=path)
+    assert len(calls) == first.nfev and path.read_bytes() == before and jspsa.Result.load(path).fun == first.fun
 
 
 def test_the_path_is_fixed_at_the_start(tmp_path, monkeypatch):
@@ -162,16 +165,21 @@ def finish(run):
 
 
 def test_two_writers_of_one_path_leave_a_whole_file(path):
-    ask_tell(max_evals=61, checkpoint=path, record="x")
+    def write(run):
+        with contextlib.suppress(ValueError):  # the other may finish between `done` and `ask`
+            finish(run)
+
     writers = [ask_tell(max_evals=61, checkpoint=path, record="x") for _ in range(2)]
-    threads = [threading.Thread(target=finish, args=(run,)) for run in writers]
+    threads = [threading.Thread(target=write, args=(run,)) for run in writers]
     for thread in threads:
         thread.start()
     while any(thread.is_alive() for thread in threads):
-        storage.read(path, "checkpoint")
+        jspsa.Result.load(path)
         time.sleep(0.005)
-    resumed = ask_tell(max_evals=61, checkpoint=path, record="x").result()
-    np.testing.assert_array_equal(resumed.history["x"], writers[0].result().history["x"])
+    finish(alone := ask_tell(max_evals=61, record="x"))
+    for run in (*writers, ask_tell(max_evals=61, checkpoint=path, record="x")):
+        assert run.done
+        np.testing.assert_array_equal(run.result().history["x"], alone.result().history["x"])
     assert os.listdir(path.parent) == [path.name]
 
 

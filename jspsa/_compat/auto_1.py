@@ -13,9 +13,6 @@ from jspsa._core.vectors import spread
 from jspsa._measuring.objective import Objective
 from jspsa._methods.auto.state import State
 
-# Pickles name the modules that these classes were in.
-sys.modules["jspsa._methods.auto_gauges"] = sys.modules["jspsa._methods.auto_shape"] = sys.modules[__name__]
-
 
 class Mean(NamedTuple):
     value: Array
@@ -74,3 +71,8 @@ class AutoState(NamedTuple):
         delta = trees.unravel(self.width.astype(delta.dtype) * delta, params)
         sides = tuple(trees.add(self.iterate, delta, side) for side in (1.0, -1.0))
         return trees.select(is_check, (self.iterate, trees.widen(params)), sides)
+
+
+# Pickles name the modules that these classes were in.
+sys.modules["jspsa._methods.auto_gauges"] = sys.modules["jspsa._methods.auto_shape"] = sys.modules[__name__]
+sys.modules["jspsa._methods.auto"].__dict__["AutoState"] = AutoState

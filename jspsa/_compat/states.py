@@ -1,5 +1,6 @@
 """From a method's state as an earlier version stored it to today's."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,14 @@ import numpy as np
 from jspsa._compat.auto_1 import AutoState
 from jspsa._core import trees
 from jspsa._core.types import Method, Tree
+from jspsa._measuring.method import Outdated
 from jspsa._methods.auto.state import State
-from jspsa._results.encoding import rebuild
+from jspsa._storage.encoding import rebuild
+
+# The class of each version of a state, the oldest first. A state that is not listed has only ever had version 1.
+# An earlier class has `like(state)`, one with its own shapes, and `upgraded(fresh)`, which is today's.
+_VERSIONS: dict[str, tuple[Any, ...]] = {"auto": (AutoState, State)}
+_IN_FORMAT = {1: {"auto": 1}, 2: {"auto": 2}}  # later formats note their own
 
 _MISMATCH = (
     "`saved` is not a state of `method` for these `params`. Give the method and the parameters that it came from."
@@ -18,7 +25,7 @@ _MISMATCH = (
 
 
 def upgrade_state(saved: Any, method: Method, params: Tree) -> Any:
-    """The state with which a loop of your own goes on, from one that it saved under version 0.1.
+    """The state with which a loop of your own goes on, from one that it saved under an earlier release.
 
     Only `auto` has a new state since, alone or in a chain. It keeps its count and its iterate, treats `params` as its
     start, and measures the noise and the width of its probes anew. A checkpoint needs none of this.
@@ -37,23 +44,38 @@ def upgrade_state(saved: Any, method: Method, params: Tree) -> Any:
         0
     """
     fresh = method.init(params)
-    try:
-        return _filled(saved, fresh)
-    except ValueError:
-        return upgraded(_filled(saved, as_released(fresh)), fresh)
+    for versions in (current(), *reversed(_IN_FORMAT.values())):
+        with contextlib.suppress(ValueError):
+            return upgraded(_filled(saved, as_version(fresh, versions)), fresh)
+    raise ValueError(_MISMATCH)
 
 
-def as_released(state: Any) -> Any:
-    """A state with the structure that version 0.1 had for `state`."""
-    return jax.tree.map(lambda node: AutoState.like(node) if _is_auto(node) else node, state, is_leaf=_is_auto)
+def current() -> dict[str, int]:
+    return {name: len(classes) for name, classes in _VERSIONS.items()}
 
 
-def upgraded(released: Any, fresh: Any) -> Any:
-    return jax.tree.map(lambda new, old: old.upgraded(new) if _is_auto(new) else old, fresh, released, is_leaf=_is_auto)
+def versions_in(file_format: int, notes: dict[str, Any]) -> dict[str, int]:
+    versions: dict[str, int] = _IN_FORMAT.get(file_format) or notes["states"]
+    if any(version > current().get(name, 1) for name, version in versions.items()):
+        raise ValueError("The checkpoint has a later release's states. Upgrade jspsa. The file is left as it is.")
+    return versions
 
 
-def _is_auto(node: Any) -> bool:
-    return isinstance(node, State)
+def as_version(state: Any, versions: Mapping[str, int]) -> Any:
+    """A state with the structure that `state` had in those `versions`."""
+    kinds = {classes[-1]: classes[versions.get(name, 1) - 1] for name, classes in _VERSIONS.items()}
+    has_changed = lambda node: kinds.get(type(node), type(node)) is not type(node)
+    return jax.tree.map(lambda n: kinds[type(n)].like(n) if has_changed(n) else n, state, is_leaf=has_changed)
+
+
+def upgraded(old: Any, fresh: Any) -> Any:
+    is_old = lambda node: isinstance(node, Outdated)
+    return jax.tree.map(lambda old, new: old.upgraded(new) if is_old(old) else old, old, fresh, is_leaf=is_old)
+
+
+def is_outdated(state: Any) -> bool:
+    is_old = lambda node: isinstance(node, Outdated)
+    return any(map(is_old, jax.tree.leaves(state, is_old)))
 
 
 def _filled(saved: Any, like: Any) -> Any:

@@ -108,13 +108,6 @@ class Seed(NamedTuple):
         return trees.unravel(sampler(key, (trees.size(like),), jnp.float32), like)
 
 
-class ThreefrySeed(Seed):
-    """A seed that draws normals as the runs in files of format 1 did."""
-
-    def normals(self, size: int, row: Any = 0) -> Array:
-        return self.draw(jax.random.normal, jnp.zeros(size, jnp.float32), row)
-
-
 def integer_seeds(words: Any, dtype: Any = np.int64) -> Any:
     """A seed below 2**31, which any simulator takes, for each key's two words."""
     return (_mix(_mix(words[..., 1]) ^ words[..., 0]) >> _WORD(1)).astype(dtype)

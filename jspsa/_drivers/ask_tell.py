@@ -1,5 +1,6 @@
 """The driver for measurements that are made elsewhere."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,22 +9,22 @@ import numpy as np
 
 from jspsa._core import checks
 from jspsa._core.checks import warn
-from jspsa._core.keys import integer_seeds
 from jspsa._core.types import Loss, Method, PathLike, Tree
-from jspsa._engines.host.batch import Batch
+from jspsa._drivers.default import with_method
+from jspsa._engines.host.caller import outcome, points_of
 from jspsa._engines.host.engine import HostEngine
 from jspsa._losses.host_function import without_gaps
-from jspsa._losses.loss import Difference
 from jspsa._losses.misfit import misfit
-from jspsa._methods.auto import auto
-from jspsa._methods.gauss_newton import gauss_newton
+from jspsa._losses.response import difference as as_difference
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
-from jspsa._problem.job import Job, Recorded, Recording, Stopping, Supervision, fixed_path, or_default
+from jspsa._problem.job import Job, Recorded, Recording, Stopping, Supervision, fixed_path
 from jspsa._problem.start import is_pandas
 from jspsa._results.result import Result
 from jspsa._results.status import Status
-from jspsa._supervise.checkpoint import Checkpoint, as_begun
+from jspsa._supervise.checkpoint import Checkpoint, save_copy
+
+_DONE = "The run is done, and asks for nothing more. Check `done`, and read `result()`."
 
 
 class AskTell:
@@ -80,7 +81,7 @@ class AskTell:
         job = Job(
             loss=_stand_in(checks.flag("difference", difference), data, sigma),
             x0=x0,
-            method=or_default(method, auto if data is None else gauss_newton, stopping),
+            method=method,
             key=key,
             domain=Domain(lower, upper, scale, integer, log),
             stopping=stopping,
@@ -89,124 +90,166 @@ class AskTell:
             maximize=maximize,
             extras=extras,
         )
-        self._engine = HostEngine(as_begun(job))
+        self._open(with_method(job, fits=data is not None))
+
+    def _open(self, job: Job, snapshot: Any = None) -> None:
+        self._engine = engine = HostEngine(job)
+        if snapshot is not None:
+            engine.restore(snapshot)
         path = job.supervision.checkpoint
-        self._checkpoint = None if path is None else Checkpoint(path, self._engine).open()
+        self._checkpoint = None if path is None else Checkpoint(path, engine)
+        if self._checkpoint and self._checkpoint.may_be_out and engine.has_work():
+            engine.hand_out()
+        self._take(engine.stage_out())
 
     @property
     def done(self) -> bool:
         """Whether there is nothing left to measure."""
-        return not self._pending()
+        with self._current():
+            return not self._count_wanted()
 
     def ask(self) -> Tree:
         """The points to measure next, as NumPy arrays stacked on a leading axis; with `difference`, a pair of those.
 
         They stay the same until each has been told.
         """
-        points = tuple(map(self._engine.prepared.complete, self._handed_out()[0]))
+        with self._current():
+            self._hand_out()
+            job = self._engine.job
+            points = tuple(map(job.complete, points_of(self._engine.table, self._asked, job.response.points)))
         return points if len(points) == 2 else points[0]
+
+    @property
+    def ids(self) -> np.ndarray:
+        """A number for each point of the last `ask`, which no other point of the run has."""
+        return self._asked.copy()
 
     @property
     def seeds(self) -> np.ndarray:
         """An integer seed for each asked point. With `paired=True` the two sides of a difference have the same."""
-        return integer_seeds(self._handed_out()[1])
+        with self._current():
+            if not self._untold.any():
+                self._hand_out()
+            return self._engine.table.get("seed", self._asked).astype(np.int64)
 
     @property
     def waiting(self) -> list[int]:
         """The indices of the asked points that have no value yet."""
-        return _waiting(self._pending())
+        with self._current():
+            if self._untold.any():
+                return np.flatnonzero(np.isin(self._asked, self._engine.waiting)).tolist()
+            return list(range(self._count_wanted()))
 
-    def tell(self, values: Any, indices: Any = None) -> None:
+    def tell(self, values: Any, indices: Any = None, *, ids: Any = None) -> None:
         """Give the values of the asked points, with NaN for a measurement that failed. An error leaves all as it was.
 
         Args:
             values: One for each point, in order. With `data`, the outputs, stacked or in a list.
             indices: Which points they belong to, if not all: any of `waiting`, in any order, or a single one.
+            ids: Or their `ids`, from any `ask`. One that was told already is ignored if its value is the same.
         """
-        batches, engine = self._open_batches(), self._engine
-        size = sum(int(batch.wanted.sum()) for batch in batches.values())
-        chosen = np.arange(size) if indices is None else _checked_indices(indices, size)
+        if ids is not None and indices is not None:
+            raise ValueError("`indices` and `ids` both say which points the values belong to. Give one of them.")
+        with self._current():
+            if ids is None:
+                ids, values = self._by_index(values, indices)
+            else:
+                ids = _checked("ids", ids, self._engine.table.end, "the `ids` of an `ask`")
+                values = self._read(values, ids.shape, "`ids`")
+            rows = self._news(outcome(self._engine.job.response, ids.ravel(), values))
+            if self._checkpoint:
+                self._checkpoint.told(rows, sync=True)
+            self._engine.table.write(rows)
+            self._untold = self._untold & ~np.isin(self._asked, ids)
+            if self._checkpoint:  # so that a reader of the file finds the step taken; the values are safe already
+                with contextlib.suppress(OSError):
+                    has_work = self._engine.has_work()
+                    self._checkpoint.save_changes(sync=False) if has_work else self._checkpoint.close(self.result())
+
+    def result(self) -> Result:
+        """The result. Before the end it is the result so far, with no `fun`."""
+        with self._current():
+            self._count_wanted()
+            return self._engine.finish(Status.RUNNING, 0)
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint now. To load it, make the same `AskTell` with `checkpoint=path`."""
+        path = fixed_path("path", path)
+        with self._current():
+            if not self._untold.any() and self._count_wanted():  # the file cannot learn of a later `ask`
+                self._hand_out()
+        if path != self._engine.job.given.supervision.checkpoint:
+            save_copy(path, self._engine)
+        elif self._checkpoint:
+            self._checkpoint.save()
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._engine.job.given, self._engine.snapshot(), self._asked, self._untold
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._open(*state[:2])
+        self._asked, self._untold = state[2:]
+
+    def _current(self) -> contextlib.AbstractContextManager[None]:
+        return self._checkpoint.current() if self._checkpoint else contextlib.nullcontext()
+
+    def _take(self, ids: np.ndarray) -> None:
+        """Indices mean these points until each has been told here, whatever others do with the file."""
+        self._asked, self._untold = ids, np.isin(ids, self._engine.waiting)
+
+    def _count_wanted(self) -> int:
+        """How many points wait for `tell`, or for `ask`. Functions of the method's own are measured on the way."""
+        engine = self._engine
+        while engine.has_work():
+            if count := engine.count_wanted():
+                return count
+            engine.measure(engine.hand_out())
+        return 0
+
+    def _hand_out(self) -> None:
+        if not self._count_wanted():
+            raise ValueError(_DONE)
+        self._engine.hand_out()
+        if self._checkpoint:
+            self._checkpoint.save_changes()
+        self._take(self._engine.stage_out())
+
+    def _by_index(self, values: Any, indices: Any) -> tuple[np.ndarray, np.ndarray]:
+        is_out = self._untold
+        if not (size := len(is_out) if is_out.any() else self._count_wanted()):
+            raise ValueError(_DONE)
+        chosen = np.arange(size) if indices is None else _checked("indices", indices, size, "`waiting`")
         if indices is None and _is_reordered(values):
             warn("`values` is read in its order, but its index has another. Sort it, or give `indices=values.index`.")
         values = self._read(values, chosen.shape, "`ask()`" if indices is None else "`indices`")
-        if not engine.asked:
+        if not is_out.any():
             raise ValueError("These points have not been asked for, so `values` cannot be theirs. Call `ask()` first.")
-        if again := sorted(set(chosen.ravel().tolist()) - set(_waiting(batches))):
+        if again := sorted(chosen.ravel()[~is_out[chosen.ravel()]].tolist()):
             raise ValueError(
                 f"The points {again} have been told already. Nothing was recorded; give the others with `indices`, "
                 "which `waiting` lists."
             )
-        places = [(batch, row) for batch in batches.values() for row in np.flatnonzero(batch.wanted)]
-        places = [places[index] for index in chosen.ravel()]
-        try:
-            for (batch, row), value in zip(places, values, strict=True):
-                batch.tell(row, value)
-            engine.asked = any(batch.waiting().size for batch in batches.values())
-            if self._checkpoint:
-                self._checkpoint.save()
-        except BaseException:
-            for batch, row in places:
-                batch.values[row] = np.nan
-            engine.asked = True
-            raise
+        return self._asked[chosen], values
 
-    def result(self) -> Result:
-        """The result. Before the end it is the result so far, with no `fun`."""
-        self._pending()
-        return self._engine.finish(Status.RUNNING, 0)
-
-    def save(self, path: PathLike) -> None:
-        """Write a checkpoint now. To load it, make the same `AskTell` with `checkpoint=path`."""
-        path, waits, asked = fixed_path("path", path), not self.done, self._engine.asked
-        self._engine.asked = waits  # the file cannot learn of a later `ask`
-        try:
-            Checkpoint(path, self._engine, resume=False).save()
-        finally:
-            self._engine.asked = asked
-
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self._engine.prepared.job, self._engine.snapshot()
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        job, snapshot = state
-        self._engine = HostEngine(job)
-        self._engine.restore(snapshot)
-        path = job.supervision.checkpoint
-        self._checkpoint = None if path is None else Checkpoint(path, self._engine, resume=False)
-
-    def _pending(self) -> dict[str, Batch]:
-        """The batches that wait for `tell`. Functions of the method's own are measured on the way to them."""
-        engine = self._engine
-        while stage := engine.pending():
-            asked = {name: batch for name, batch in stage.items() if engine.caller.function(name) is None}
-            if any(batch.waiting().size for batch in asked.values()):
-                return asked
-            engine.caller.measure(stage, engine.on_values)
-        return {}
-
-    def _open_batches(self) -> dict[str, Batch]:
-        if not (batches := self._pending()):
-            raise ValueError("The run is done, and asks for nothing more. Check `done`, and read `result()`.")
-        return batches
-
-    def _handed_out(self) -> tuple[tuple[Tree, ...], np.ndarray]:
-        """The asked points and their keys, once the checkpoint knows that they are out."""
-        parts = [batch.select(np.flatnonzero(batch.wanted)) for batch in self._open_batches().values()]
-        if not self._engine.asked:
-            self._engine.asked = True
-            try:
-                if self._checkpoint:
-                    self._checkpoint.save()
-            except BaseException:
-                self._engine.asked = False
-                raise
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    def _news(self, rows: dict[str, Any]) -> dict[str, Any]:
+        """Those of `rows` that are out. The others must have the values that they had."""
+        table, response = self._engine.table, self._engine.job.response
+        is_out = np.isin(rows["id"], self._engine.waiting)
+        told = jax.tree.map(lambda column: column[~is_out & np.isin(rows["id"], table.ids)], rows)
+        old, new = response.values(table.outcomes(told["id"])), response.values(told)
+        differs = ((old != new) & ~(np.isnan(old) & np.isnan(new))).any(tuple(range(1, old.ndim)))
+        if differs.any():
+            raise ValueError(
+                f"The ids {told['id'][differs].tolist()} have been told already, with other values. Nothing was "
+                "recorded; leave them out."
+            )
+        return jax.tree.map(lambda column: column[is_out], rows)
 
     def _read(self, values: Any, shape: tuple[int, ...], source: str) -> np.ndarray:
         """`values` with a row for each index."""
         size = int(np.prod(shape))
-        if self._engine.job.value_shape:
-            return self._engine.caller.read(values, shape).reshape(size, *self._engine.job.value_shape)
+        if (response := self._engine.job.response).shape:
+            return response.read(values, shape).reshape(size, *response.shape)
         wanted = f"`values` must be {size} real numbers, one for each point of {source}, with NaN for a failure"
         try:
             array = np.atleast_1d(without_gaps(values)).astype(np.float64, casting="same_kind")
@@ -223,12 +266,7 @@ def _stand_in(difference: bool, data: Tree, sigma: Tree) -> Loss:
     if data is not None and difference:
         raise ValueError("`data` needs a simulator's outputs, and `difference` has none. Leave one of them out.")
     loss = StandIn(seeded=True)
-    return Difference(loss) if difference else loss if data is None else misfit(loss, data, sigma)
-
-
-def _waiting(batches: dict[str, Batch]) -> list[int]:
-    told = [batch.told[batch.wanted] for batch in batches.values()]
-    return np.flatnonzero(~np.concatenate(told)).tolist() if told else []
+    return as_difference(loss) if difference else loss if data is None else misfit(loss, data, sigma)
 
 
 def _is_reordered(values: Any) -> bool:
@@ -239,10 +277,10 @@ def _is_reordered(values: Any) -> bool:
     return labels != in_order and set(labels) == set(in_order)
 
 
-def _checked_indices(indices: Any, size: int) -> np.ndarray:
-    chosen = np.asarray(list(indices) if isinstance(indices, set | Iterator) else indices)
+def _checked(name: str, given: Any, size: int, source: str) -> np.ndarray:
+    chosen = np.asarray(list(given) if isinstance(given, set | Iterator) else given)
     if chosen.ndim > 1 or (chosen.size and chosen.dtype.kind not in "iu"):
-        raise TypeError(f"`indices` must be whole numbers, such as some of `waiting`, not {indices!r}.")
+        raise TypeError(f"`{name}` must be whole numbers, such as some of {source}, not {given!r}.")
     if np.any((chosen < 0) | (chosen >= size)) or len(np.unique(chosen)) < chosen.size:
-        raise ValueError(f"`indices` must be distinct numbers from 0 to {size - 1}, not {chosen.tolist()}.")
+        raise ValueError(f"`{name}` must be distinct numbers from 0 to {size - 1}, not {chosen.tolist()}.")
     return chosen.astype(int)

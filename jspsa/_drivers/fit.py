@@ -6,9 +6,8 @@ from typing import Any
 from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.minimize import solve
 from jspsa._losses.misfit import misfit
-from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._problem.domain import Domain
-from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision, or_default
+from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision
 from jspsa._results.result import Result
 from jspsa._supervise.loop import Progress
 
@@ -75,7 +74,7 @@ def fit(
     job = Job(
         loss=misfit(model, data, sigma),
         x0=x0,
-        method=or_default(method, gauss_newton, stopping),
+        method=method,
         key=key,
         domain=Domain(lower, upper, scale, integer, log),
         stopping=stopping,
@@ -85,4 +84,4 @@ def fit(
         extras=extras,
         devices=devices,
     )
-    return solve(job)
+    return solve(job, fits=True)

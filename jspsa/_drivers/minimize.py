@@ -7,15 +7,14 @@ import jax
 
 from jspsa._core import checks
 from jspsa._core.types import Loss, Method, PathLike, Tree
+from jspsa._drivers.default import with_method
 from jspsa._engines.compiled.engine import CompiledEngine
-from jspsa._engines.engine import tolerating_nan
+from jspsa._engines.engine import driver_scope
 from jspsa._engines.host.engine import HostEngine
-from jspsa._methods.auto import auto
 from jspsa._problem.domain import Domain
-from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision, or_default
+from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision
 from jspsa._problem.prepare import prepare
 from jspsa._results.result import Result
-from jspsa._supervise.checkpoint import as_begun
 from jspsa._supervise.loop import Progress, supervise
 
 
@@ -99,7 +98,7 @@ def minimize(
     job = Job(
         loss=loss,
         x0=x0,
-        method=or_default(method, auto, stopping),
+        method=method,
         key=key,
         domain=Domain(lower, upper, scale, integer, log),
         stopping=stopping,
@@ -168,7 +167,7 @@ def study(
     job = Job(
         loss=loss,
         x0=x0,
-        method=or_default(method, auto, stopping),
+        method=method,
         key=key,
         domain=Domain(lower, upper, scale, integer, log),
         stopping=stopping,
@@ -182,14 +181,14 @@ def study(
     return solve(job)
 
 
-def solve(job: Job) -> Result:
-    """Choose the engine, and run it."""
-    job = as_begun(job)
-    with tolerating_nan():
-        prepared = None if job.is_black_box else prepare(job, on_host=False)
-    if prepared is None or prepared.calls_host:
+def solve(job: Job, *, fits: bool = False) -> Result:
+    """Choose the method and the engine, and run it."""
+    job = with_method(job, fits=fits)
+    with driver_scope():
+        traced = None if job.is_black_box else prepare(job, on_host=False)
+    if traced is None:
         return supervise(HostEngine(job))
-    engine = CompiledEngine(prepared)
+    engine = CompiledEngine(traced)
     if not engine.is_traced:
         return supervise(engine)
     for name in ("callback", "time_limit", "checkpoint"):

@@ -12,16 +12,17 @@ import numpy as np
 
 from jspsa._core import checks, trees
 from jspsa._core.types import Tree
+from jspsa._measuring.recipe import name_of
 from jspsa._problem.budget import Budget
 from jspsa._problem.job import COUNTERS
-from jspsa._problem.prepare import Prepared
 from jspsa._problem.start import labels_of
 from jspsa._problem.traced import Traced, trace
+from jspsa._problem.traced_job import TracedJob
 from jspsa._results.result import Result
-from jspsa._results.rows import Rows
 from jspsa._results.status import Status
 from jspsa._step.recording import no_points
 from jspsa._step.run import Run, is_exhausted
+from jspsa._storage.rows import Rows
 
 BAD_START = (
     "`x0` drew a start that is NaN, infinite, outside the bounds, or not positive where `log` is set. "
@@ -34,21 +35,20 @@ class Snapshot(NamedTuple):
 
     Attributes:
         limits: The budget that stopped the replicates whose status says so. None if that is not known.
-        batches: What a black box has been asked for and no step has taken in yet; see `HostEngine`.
-        asked: Whether `AskTell` may have handed out those that wait.
+        points: Those that a compiled loop has recorded.
+        table: The rows of a `Table`, on the host.
     """
 
     run: Run
     limits: Any
-    batches: dict[str, Any]
     history: dict[str, Tree]
     points: dict[str, Tree]
-    asked: Any = False
+    table: Any = None
 
 
 @contextlib.contextmanager
-def tolerating_nan() -> Iterator[None]:
-    """In a driver NaN stands for what failed or is not known yet, and infinity for no bound."""
+def driver_scope() -> Iterator[None]:
+    """In a driver NaN stands for what failed, and infinity for no bound. It lays out its own work on the devices."""
     with jax.debug_nans(False), jax.debug_infs(False):
         yield
 
@@ -61,7 +61,6 @@ class Engine(abc.ABC):
         running: Whether any replicate has a step left.
         longest_chunk: The most steps that one `advance` may take.
         copied_bytes: The size of what each `advance` copies, however few steps it takes.
-        on_values: Called with a batch's name and rows whenever a black box has returned values.
     """
 
     tick: int = 0
@@ -70,12 +69,11 @@ class Engine(abc.ABC):
     copied_bytes: int = 0
     spans_processes: bool = False
 
-    def __init__(self, prepared: Prepared, budget: Budget, run_shape: Run, row_shape: dict[str, Tree]) -> None:
-        self.prepared, self.budget, self.job = prepared, budget, prepared.traced
-        self.on_values: Callable[[str, Any], None] = lambda name, rows: None
+    def __init__(self, job: TracedJob, budget: Budget, run_shape: Run, row_shape: dict[str, Tree]) -> None:
+        self.job, self.budget = job, budget
         self.lead = () if self.job.replicates is None else (self.job.replicates,)
 
-        row, reduce = _shaped(row_shape, (*self.lead, 1)), prepared.job.recording.reduce
+        row, reduce = _shaped(row_shape, (*self.lead, 1)), job.given.recording.reduce
         self.row_bytes, self.rows = trees.nbytes(row), budget.most_steps // self.job.every
         self.reduce = reduce and _reducer(reduce, row)
         row, axis = (jax.eval_shape(self.reduce, row, 1), 0) if self.reduce else (row, len(self.lead))
@@ -103,6 +101,20 @@ class Engine(abc.ABC):
     def look(self, *fields: str) -> dict[str, Any]:
         """Fields of the `Run`, as NumPy values."""
 
+    def has_work(self) -> bool:
+        """Whether anything is left that a checkpoint would have to keep."""
+        return self.running
+
+    @property
+    def version(self) -> tuple[int, ...]:
+        """It changes whenever a snapshot would, but for the values of rows that were out."""
+        return (self.tick,)
+
+    @property
+    def saved_up_to(self) -> tuple[int, int]:
+        """The arguments for a `snapshot` of only what changes from now on."""
+        return len(self.history), len(self.points)
+
     @abc.abstractmethod
     def snapshot(self, rows: int = 0, points: int = 0) -> Snapshot:
         """It leaves out the first `rows` of the history, and the first `points`."""
@@ -117,24 +129,24 @@ class Engine(abc.ABC):
     def _revived(self, snapshot: Snapshot) -> Run:
         """The stored run, in which replicates that their budget stopped may go on if it has grown."""
         run, old, new = snapshot.run, snapshot.limits, self.budget.limits
-        if old is not None and new.steps <= old[0] and new.evals <= old[1]:
-            return run
-        return run._replace(status=np.where(run.status == Status.BUDGET, Status.RUNNING.code, run.status))
+        revives = (run.status == Status.BUDGET) & (old is None or (new.evals > old[1]) | (run.nit >= old[0]))
+        return run._replace(status=np.where(revives, Status.RUNNING.code, run.status))
 
     def _can_step(self, run: Run) -> Any:
         return (run.status == Status.RUNNING) & ~is_exhausted(self.job, run, self.budget.limits)
 
     def _complete(self, result: Result, history: dict[str, Tree], points: dict[str, Tree]) -> Result:
-        job = self.prepared.job
-        if self.prepared.costs.checks and not self.spans_processes:
-            self.prepared.check_point(jax.tree.map(lambda leaf: leaf[(0,) * len(self.lead)], result.x))
+        job = self.job.given
+        if self.job.costs.checks and not self.spans_processes:
+            self.job.check_point(jax.tree.map(lambda leaf: leaf[(0,) * len(self.lead)], result.x))
         return dataclasses.replace(
             result,
-            x=self.prepared.complete(result.x),
+            x=self.job.complete(result.x),
             history=history,
             points=points or None,
             reduced=job.recording.reduce is not None,
             labels=labels_of(job.x0),
+            method=name_of(job.method),
         )
 
 

@@ -1,7 +1,6 @@
-"""The kinds of function that can be measured, and how one is called."""
+"""How a function that is measured is called."""
 
 import abc
-import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -57,33 +56,6 @@ class Wrapped(abc.ABC):
         raise TypeError("A `blackbox` cannot run inside `update`. Give it to `minimize` or `study`, or use `AskTell`.")
 
 
-@dataclasses.dataclass(frozen=True)
-class Difference:
-    function: Loss
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
-
-
-def difference(function: Loss) -> Loss:
-    """Mark a loss that reports only the difference between two points.
-
-    `function(x, y)` measures `L(x) - L(y)`, as when two settings are played against each other. It gets keys and
-    extras as any loss does, and may be a `blackbox`. One call counts as one measurement, and `fun` is NaN.
-    It serves every method that only takes differences; the others refuse it.
-
-    Examples:
-        >>> import jax.numpy as jnp, jspsa
-        >>> duel = jspsa.difference(lambda x, y: jnp.sum(x**2) - jnp.sum(y**2))
-        >>> result = jspsa.minimize(duel, [1.0, -1.0], jspsa.spsa(a=0.3, c=0.1), key=0, steps=100)
-        >>> int(result.nfev), bool(abs(result.x).max() < 0.01)
-        (100, True)
-    """
-    if not callable(function):
-        raise TypeError(f"`function` must be a function of two points, not {function!r}.")
-    return Difference(function)
-
-
 def is_seeded(function: Loss, points: int) -> bool:
     if isinstance(function, Wrapped):
         return function.is_seeded(points)
@@ -91,17 +63,8 @@ def is_seeded(function: Loss, points: int) -> bool:
     return signature.takes_all or "key" in signature.names
 
 
-def as_scalar(value: Any) -> Any:
-    check_value(value)
-    return value
-
-
 def call(
-    function: Loss,
-    points: tuple[Tree, ...],
-    key: Array,
-    extras: Mapping[str, Any],
-    read: Callable[[Any], Any] = as_scalar,
+    function: Loss, points: tuple[Tree, ...], key: Array, extras: Mapping[str, Any], read: Callable[[Any], Any]
 ) -> Array:
     """One measurement of a JAX function, checked by `read`, in the widest float type that is enabled."""
     if isinstance(function, Wrapped):

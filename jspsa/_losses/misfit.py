@@ -9,7 +9,8 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Array, Loss, Tree
-from jspsa._losses.loss import Difference
+from jspsa._losses.host_function import without_gaps
+from jspsa._losses.response import Marked, Response, finite_or_nan
 from jspsa._losses.series import Group, Layout, Reading, at, layout_of
 
 _OUTPUT = "The model's output"
@@ -17,7 +18,7 @@ _OUTPUT = "The model's output"
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class Observations:
+class Observations(Response):
     """The data and its standard deviations, as vectors with an entry for each output. NaN in `data` is missing.
 
     Without `has_sigma` every `sigma` is 1. It is also 1 where the data is missing.
@@ -31,6 +32,10 @@ class Observations:
     @property
     def size(self) -> int:
         return sum(series.size for series in self.layout.series)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
 
     @property
     def observed(self) -> Array:
@@ -50,10 +55,39 @@ class Observations:
             return (jnp if is_traced(rows) else np).stack(rows)
         return _joined(self.layout, outputs, Reading(_OUTPUT, batch))
 
-    def residuals(self, flat: Array) -> Array:
+    def traced(self, returned: Any) -> Any:
+        return self.ravel(returned)
+
+    def read(self, returned: Any, batch: tuple[int, ...]) -> np.ndarray:
+        is_missing = np.ndim(returned) == 0 if np.ma.isMaskedArray(returned) else type(returned).__name__ == "NAType"
+        return self.ravel(without_gaps(returned) if is_missing else returned, batch)
+
+    def residuals(self, flat: Any) -> Any:
         """`(flat - data) / sigma` on the last axis, and zero where the data is missing."""
-        data, sigma = (jnp.broadcast_to(jnp.asarray(v), jnp.shape(flat)) for v in (self.data, self.sigma))
-        return jnp.where(jnp.isnan(data), 0, (flat - jnp.nan_to_num(data)) / sigma)
+        xp = jnp if isinstance(flat, jax.Array) or is_traced(self) else np
+        data, sigma = (xp.broadcast_to(xp.asarray(v), xp.shape(flat)) for v in (self.data, self.sigma))
+        return xp.where(xp.isnan(data), 0, (flat - xp.nan_to_num(data)) / sigma)
+
+    def loss(self, values: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return (self.residuals(values) ** 2).sum(axis=-1)
+
+    def columns(self, values: Any) -> dict[str, Any]:
+        return super().columns(values) | {"output": finite_or_nan(values)}
+
+    def values(self, columns: dict[str, Any]) -> Any:
+        return columns["output"]
+
+    def summary(self, values: Array, good: Array) -> dict[str, Any]:
+        known = good[:, None] & jnp.isfinite(values)
+        n = jnp.sum(known, axis=0, dtype=values.dtype)
+        mean = jnp.sum(jnp.where(known, values, 0), axis=0) / n
+        squares = jnp.sum(jnp.where(known, values - mean[None], 0) ** 2, axis=0)
+        spread = jnp.sqrt(squares / jnp.where(n > 1, n - 1, jnp.nan))
+        return super().summary(values, good) | {"fitted": self.unravel(mean), "fitted_spread": self.unravel(spread)}
+
+    def arguments(self) -> dict[str, Tree]:
+        return super().arguments() | {"data": self.data, "sigma": self.sigma if self.has_sigma else None}
 
     def unravel(self, flat: Any) -> Tree:
         """The last axis of `flat` as arrays in the containers of the data. A pandas object becomes a plain array."""
@@ -108,19 +142,11 @@ def _check(raw: Observations) -> None:
                 )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Misfit:
+class Misfit(Marked):
     """What `misfit` returns. Calling it runs the model once, and gives the sum of the squared residuals."""
 
-    model: Loss
-    observations: Observations
-
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        observed = self.observations
-        flat = observed.ravel(self.model(*args, **kwargs))
-        if is_traced(flat, observed):
-            return jnp.sum(observed.residuals(flat) ** 2)
-        return np.sum(((flat - observed.data) / observed.sigma)[~np.isnan(observed.data)] ** 2)
+        return self.response.loss(self.response.traced(self.function(*args, **kwargs)))
 
 
 def misfit(model: Loss, data: Tree, sigma: Tree = None) -> Misfit:
@@ -143,7 +169,7 @@ def misfit(model: Loss, data: Tree, sigma: Tree = None) -> Misfit:
         >>> float(loss(3.0))
         2.0
     """
-    if not callable(model) or isinstance(model, Difference | Misfit):
+    if not callable(model) or isinstance(model, Marked):
         raise TypeError(
             f"`model` must be a function of the parameters that returns outputs like `data`, not {model!r}."
         )

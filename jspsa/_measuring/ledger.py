@@ -13,7 +13,8 @@ from jax.sharding import NamedSharding
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._core.xla import any_replicate, materialize
 from jspsa._losses import loss
-from jspsa._losses.misfit import Observations
+from jspsa._losses.response import Response
+from jspsa._measuring.archive import Archive
 
 Shortcut = Callable[[Callable[..., Array], Array], Array]
 
@@ -28,11 +29,12 @@ class Request(NamedTuple):
         size: How many there are.
         admit: From the method's units to a point that the function may be given.
         complete: Puts back the leaves of `x0` that are not numbers.
-        observations: The data, if the function is a model whose outputs should match it.
-        when: A traced flag: whether to measure at all.
+        response: What the function returns.
+        when: A traced flag: whether to measure at all. Or one for each measurement.
         batch_size: The most points to hold at once.
         limit: A traced count. Only so many are made, one at a time, and the rest are NaN.
         shortcut: See `Objective.measure`.
+        archive: Where the measurements will be kept, if anywhere.
     """
 
     function: Loss
@@ -42,29 +44,36 @@ class Request(NamedTuple):
     extras: Mapping[str, Any]
     admit: Callable[[Tree], Tree]
     complete: Callable[[Tree], Tree]
-    observations: Observations | None = None
+    response: Response
     when: Array | None = None
     batch_size: int | None = None
     limit: Array | None = None
     shortcut: Shortcut | None = None
+    archive: Archive | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the values: a number for each measurement, or a row of a model's outputs."""
-        return (self.size,) if self.observations is None else (self.size, self.observations.size)
+        return (self.size, *self.response.shape)
+
+    def admitted(self) -> tuple[Array, tuple[Tree, ...]]:
+        """The words of every key, and the points as the function gets them."""
+
+        def one(index: Array) -> tuple[Array, tuple[Tree, ...]]:
+            return jax.random.key_data(self.key(index)), tuple(map(self.admit, self.points(index)))
+
+        return jax.vmap(one)(jnp.arange(self.size, dtype=jnp.int32))
 
 
-Evaluate = Callable[[Request], Array]
+Evaluate = Callable[[Request], Any]
 
 
 def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
     """Measure a JAX function on the device, or with `sharding`, spread the batch over several."""
-    read = loss.as_scalar if request.observations is None else request.observations.ravel
 
     def one(index: Array) -> Array:
         def value(*points: Tree) -> Array:
             admitted = tuple(request.complete(request.admit(point)) for point in points)
-            return loss.call(request.function, admitted, request.key(index), request.extras, read)
+            return loss.call(request.function, admitted, request.key(index), request.extras, request.response.traced)
 
         return value(*request.points(index)) if request.shortcut is None else request.shortcut(value, index)
 
@@ -79,14 +88,9 @@ def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
             return jax.vmap(one)(indices)
         return lax.with_sharding_constraint(jax.vmap(one)(lax.with_sharding_constraint(indices, sharding)), sharding)
 
-    if request.when is None:
+    if request.when is None or request.when.ndim:
         return materialize(batch())
     return lax.cond(any_replicate(request.when), batch, lambda: jnp.zeros(request.shape))
-
-
-def as_losses(values: Any, observations: Observations | None) -> Array:
-    """A number for each measurement: its value, or the sum of the squared residuals of a model's outputs."""
-    return values if observations is None else jnp.sum(observations.residuals(values) ** 2, axis=-1)
 
 
 @dataclasses.dataclass
@@ -94,7 +98,7 @@ class Ledger:
     """The account of one step. It lives for one trace of `update`, and a driver reads it afterwards.
 
     Attributes:
-        evaluate: Makes the measurements. For a black box it replays the values that were told.
+        evaluate: Makes the measurements. For a black box it replays what was told: values, or a whole `Archive`.
         spare: What the budget leaves for batches that are asked for only sometimes; None for no cap.
         fixed_cost: The measurements that every step makes.
         optional_cost: The most that a step may make beyond those.
@@ -131,7 +135,7 @@ class Ledger:
         self.require_top_level()
         when = self._allow(request)
         values = self.evaluate(request._replace(when=when))
-        losses = as_losses(values, request.observations)
+        losses = request.response.loss(values)
         good = jnp.isfinite(losses) if when is None else jnp.isfinite(losses) & when
         made = request.size if when is None else jnp.where(when, jnp.int32(request.size), 0)
         successes = jnp.sum(good, dtype=jnp.int32)
@@ -141,6 +145,23 @@ class Ledger:
             self.total += jnp.sum(jnp.where(good, losses, 0))
             self.levels += successes
         return values, good
+
+    def remember(self, request: Request, count: Any, keep: Callable[[Request, Any], tuple[Archive, Array]]) -> Archive:
+        """Make the first `count` measurements that the budget allows. `keep` gives the archive, and its losses."""
+        self.require_top_level()
+        before: Any = request.archive
+        self.fixed_cost, self.optional_cost = self.fixed_cost + 1, self.optional_cost + request.size - 1
+        if self.spare is not None:
+            count = jnp.minimum(count, self.spare + 1 - jnp.sum(before.out, dtype=jnp.int32))
+            self.spare -= jnp.clip(count - 1, 0, request.size - 1)
+        request = request._replace(when=jnp.arange(request.size) < count)
+        after, losses = keep(request, self.evaluate(request))
+        news = after.news_since(before)
+        self.nfev += after.arrived - before.arrived
+        self.failures += after.failures - before.failures
+        self.total += jnp.sum(jnp.where(news, losses, 0))
+        self.levels += jnp.sum(news, dtype=jnp.int32)
+        return after
 
     def _allow(self, request: Request) -> Array | None:
         if request.when is None:

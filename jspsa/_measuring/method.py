@@ -13,9 +13,10 @@ from jspsa._core.keys import Seed
 from jspsa._core.space import Space, make_box
 from jspsa._core.types import Array, Loss, Method, Tree
 from jspsa._losses.loss import Signature
+from jspsa._losses.response import unwrap
 from jspsa._measuring import order
 from jspsa._measuring.ledger import Ledger
-from jspsa._measuring.objective import Objective, unwrap
+from jspsa._measuring.objective import Objective
 
 _STAND_IN = (1, 3, 1)  # a shape that a state's own vectors and matrices never have
 _DRIVER_OPTIONS = ("maximize", "scale", "integer", "log", "bounds")
@@ -61,7 +62,10 @@ def measuring(
         if isinstance(state, Outdated):
             state = state.upgraded(init(params))
         with failures_as_nan(objective.ledger):
-            return step(updates, state, params, objective, step_seed(key, tag, state.count, objective))
+            updates, state = step(updates, state, params, objective, step_seed(key, tag, state.count, objective))
+        if callable(posterior := objective.ledger.reports.get("posterior")):  # a driver has the whole chain's state
+            objective.ledger.reports["posterior"] = posterior, type(state)
+        return updates, state
 
     init = init if role.emits is order.Kind.GRADIENT else taking_placeholder(init)
     return order.block(tag, role, optax.GradientTransformationExtraArgs(init, update))

@@ -2,19 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from jspsa._core import checks, trees
-from jspsa._core.keys import Seed
+from jspsa._core.keys import Seed, integer_seeds
 from jspsa._core.space import Box, Space
 from jspsa._core.types import Array, Loss, Scalar, Tree
 from jspsa._losses.host_function import HostFunction
-from jspsa._losses.loss import Difference, is_seeded
-from jspsa._losses.misfit import Misfit, Observations
-from jspsa._measuring.ledger import Ledger, Request, Shortcut, as_losses
+from jspsa._losses.loss import is_seeded
+from jspsa._losses.misfit import Observations
+from jspsa._losses.response import Response, response_of, unwrap
+from jspsa._measuring.archive import DONE, FAILED, Archive
+from jspsa._measuring.ledger import Ledger, Request, Shortcut
+from jspsa._measuring.posterior import Posterior
 
 Point = Callable[[Array], Tree]
 Sharing = int | Array
@@ -35,7 +38,8 @@ class Objective:
     maximize: bool = False
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
     complete: Callable[[Tree], Tree] = lambda x: x  # puts back the leaves of `x0` that are not numbers
-    seed_type: type[Seed] = Seed  # a stored run goes on with the random numbers that it began with
+
+    seed_type: ClassVar[type[Seed]] = Seed
 
     @property
     def box(self) -> Box | None:
@@ -43,14 +47,13 @@ class Objective:
         return self.space.method_box()
 
     @property
-    def is_difference(self) -> bool:
-        """Whether the loss reports only the difference between two points."""
-        return isinstance(self.loss, Difference)
+    def response(self) -> Response:
+        return response_of(self.loss)
 
     @property
-    def observations(self) -> Observations | None:
-        """The data, if the loss is a `misfit`."""
-        return self.loss.observations if isinstance(self.loss, Misfit) else None
+    def is_difference(self) -> bool:
+        """Whether the loss reports only the difference between two points."""
+        return self.response.points == 2
 
     def measure(
         self,
@@ -79,7 +82,7 @@ class Objective:
             The values, with NaN for each that failed or was not made.
         """
         values, good = self._measure(None, (point,), size, seed, shared, when, batch_size, shortcut)
-        values = jnp.where(good, as_losses(values, self.observations), jnp.nan)
+        values = jnp.where(good, self.response.loss(values), jnp.nan)
         return -values if self.maximize else values
 
     def measure_residuals(
@@ -108,6 +111,47 @@ class Objective:
         values = jnp.where(good, values, jnp.nan)
         return -values if self.maximize and function is None else values
 
+    def recall(self, archive: Archive) -> Archive:
+        """`archive`, with a column for each number that the loss returns. `init` cannot know how many there are."""
+        shape = (len(archive.values), self.response.size)
+        fits = archive.values.shape == shape
+        return archive if fits else archive._replace(values=jnp.zeros(shape, archive.values.dtype))
+
+    def remember(
+        self, archive: Archive, points: Array, seed: Seed, *, shared: Sharing = 1, count: Array | None = None
+    ) -> Archive:
+        """Measure the first `count` of the flat `points`, as far as the budget goes, and give the archive with them.
+
+        Call it once in a step, and afterwards read only what it returns. On the host that is the driver's own table,
+        in which an asynchronous run has only the first few of `points`, still out, and the values of earlier steps.
+        """
+
+        def keep(request: Request, answer: Any) -> tuple[Archive, Array]:
+            if isinstance(answer, Archive):
+                after = trees.cast_like(self.archived(answer), archive)
+            else:
+                after = archive.add(self.archived(_rows(request, answer)))
+            losses = self.response.loss(after.values.reshape(len(after.values), *self.response.shape))
+            return after, -losses if self.maximize else losses
+
+        archive, point = self.recall(archive), lambda index: trees.unravel(points[index], self.like)
+        request = self.request(None, (point,), len(points), seed, shared)._replace(archive=archive)
+        return self.ledger.remember(request, len(points) if count is None else count, keep)
+
+    def archived(self, rows: Archive) -> Archive:
+        """From the user's units and sign to the method's."""
+        points = jax.vmap(lambda x: trees.ravel(self.space.to_method(trees.unravel(x, self.like))))(rows.points)
+        values = jnp.where(rows.done[:, None], rows.values, 0)
+        values = values.at[:, 0].multiply(-1) if self.maximize else values
+        return rows._replace(points=jnp.where(rows.states[:, None] > 0, points, 0), values=values)
+
+    def admitted(self, point: Array) -> Array:
+        """A flat point as it would be measured, in the method's units."""
+        return trees.ravel(self.space.to_method(self._admit(trees.unravel(point, self.like)))).astype(point.dtype)
+
+    def _admit(self, point: Tree) -> Tree:
+        return self.space.feasible(trees.cast_like(self.space.to_user(point), self.like))
+
     def _measure(
         self,
         function: Loss | None,
@@ -119,11 +163,8 @@ class Objective:
         batch_size: int | None = None,
         shortcut: Shortcut | None = None,
     ) -> tuple[Array, Array]:
-        if self.is_difference and len(points) == 1:
-            raise TypeError(
-                "This method needs the loss itself, but the loss is a `difference`. "
-                "Use a method that only takes differences, such as `auto`, `spsa`, `fdsa` or `rdsa`."
-            )
+        if self.response.constraints:
+            raise TypeError("This method cannot keep the constraints of a `constrained` loss. Use `jspsa.surrogate`.")
         request = self.request(function, points, size, seed, shared)
         if isinstance(request.function, HostFunction) or not self.space.is_plain:
             shortcut = None
@@ -143,29 +184,34 @@ class Objective:
         self, function: Loss | None, points: tuple[Point, ...], size: int, seed: Seed, shared: Sharing = 1
     ) -> Request:
         """A batch for `function`, or for None, for the loss."""
+        if len(points) < self.response.points:
+            raise TypeError(
+                "This method needs the loss itself, but the loss is a `difference`. "
+                "Use a method that only takes differences, such as `auto`, `spsa`, `fdsa` or `rdsa`."
+            )
         return Request(
             function=unwrap(self.loss) if function is None else function,
             points=lambda index: tuple(point(index) for point in points),
             key=lambda index: seed.key(_key_number(index, shared)),
             size=size,
             extras=self.extras,
-            admit=lambda point: self.space.feasible(trees.cast_like(self.space.to_user(point), self.like)),
+            admit=self._admit,
             complete=self.complete,
-            observations=self.observations if function is None else None,
+            response=self.response if function is None else Response(),
         )
 
     def require_residuals(self) -> Observations:
         """Refuse a loss that is not a `misfit`."""
-        if self.observations is None or self.maximize:
+        if not isinstance(self.response, Observations) or self.maximize:
             raise TypeError(
                 "This method minimizes a misfit by its residuals. Use `jspsa.fit`, or give it "
                 "`jspsa.misfit(model, data)` as the loss, without `maximize`."
             )
-        return self.observations
+        return self.response
 
     def require_pairing(self) -> None:
         """Refuse `paired=True` for a loss whose noise a key does not set."""
-        if not is_seeded(unwrap(self.loss), 2 if self.is_difference else 1):
+        if not is_seeded(unwrap(self.loss), self.response.points):
             raise ValueError(
                 "`paired=True` gives both sides of a difference the same key, but the loss takes none. Give it a "
                 "`key` argument (`seed` or `rng` in a `blackbox`), or use `paired=False`."
@@ -184,6 +230,8 @@ class Objective:
         budget: int | None = None,
         final_evals: Callable[[int], int] | None = None,
         self_tuning: bool | None = None,
+        workers: int | None = None,
+        posterior: Callable[[Any, Tree, "Objective"], Posterior] | None = None,
     ) -> None:
         """Tell a driver what it cannot see in the updates. All is in the method's units and sign.
 
@@ -197,9 +245,12 @@ class Objective:
             budget: The `max_evals` that the method plans for.
             final_evals: How many measurements it leaves for `fun`, as a function of the budget.
             self_tuning: Whether it sets its own gains, so that a message should advise none.
+            workers: How many measurements the user has said can be made at once.
+            posterior: `posterior(state, params, objective)` is called at the end, with the method's own state.
         """
         said = {"gradient": gradient, "step_size": step_size, "level": level, "gain": gain, "reach": reach}
         said |= {"converged": converged, "budget": budget, "final_evals": final_evals, "self_tuning": self_tuning}
+        said |= {"workers": workers, "posterior": posterior}
         self.ledger.reports.update({name: value for name, value in said.items() if value is not None})
 
     def __call__(self, params: Tree, *, key: Array | None = None, **extras: Any) -> Array:
@@ -221,6 +272,12 @@ def _key_number(index: Array, shared: Sharing) -> Array:
     return index // shared if shared > 1 else index
 
 
-def unwrap(loss: Loss) -> Loss:
-    """The function that a measurement calls."""
-    return loss.function if isinstance(loss, Difference) else loss.model if isinstance(loss, Misfit) else loss
+def _rows(request: Request, values: Array) -> Archive:
+    """A batch whose first few measurements were made, in the user's units."""
+    made: Any = request.when
+    (keys, (points,)), good = request.admitted(), jnp.isfinite(request.response.loss(values))
+    count, failures = (jnp.sum(flags, dtype=jnp.int32) for flags in (made, made & ~good))
+    seeds, states = integer_seeds(keys, jnp.int32), jnp.where(good, DONE, FAILED)
+    return Archive(
+        jax.vmap(trees.ravel)(points), values.reshape(request.size, -1), seeds, states, count, count, failures
+    )

@@ -71,6 +71,11 @@ def recipe(factory: Callable[P, T]) -> Callable[P, T]:
     return make
 
 
+def name_of(method: Any) -> str | None:
+    """That of the function that made it. A chain has none."""
+    return made.factory.__name__ if (made := getattr(inspect.unwrap(method), "recipe", None)) else None
+
+
 def as_value(thing: Any) -> Any:
     """A hashable value that decides all that `thing` computes. None if it holds a user's function or array."""
     if thing is None or isinstance(thing, bool | int | float | str | np.generic):

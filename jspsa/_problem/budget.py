@@ -1,6 +1,6 @@
 """Whether the budget covers a step, and how it is divided."""
 
-import math
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,9 +14,8 @@ from jspsa._core.types import Method, Tree
 from jspsa._measuring.ledger import Ledger
 from jspsa._measuring.objective import Objective
 from jspsa._problem.functions import StandIn
-from jspsa._problem.prepare import Prepared
 from jspsa._problem.traced_job import TracedJob
-from jspsa._problem.update import Costs, replaying, storable, update
+from jspsa._problem.update import Costs, storable, update
 
 _MOST = 2**31 - 1  # counts are int32
 _LEAST_CAPACITY = 64
@@ -34,44 +33,53 @@ UNLIMITED = Limits(np.int32(_MOST), np.int32(_MOST), np.int32(0))
 
 
 class Budget(NamedTuple):
-    """`final_capacity` is the room for the `final_evals` values. Where those follow the budget, the room does not."""
+    """`final_capacity` is the room for the `final_evals` values. Where those follow the budget, the room does not.
+
+    `most_steps` is what a fresh run can take. A resumed one may have taken more, when they cost less.
+    """
 
     limits: Limits
+    most_steps: int
     max_evals: int | None
     final_evals: int
     final_capacity: int
 
-    @property
-    def most_steps(self) -> int:
-        return int(self.limits.steps)
 
-
-def plan(prepared: Prepared) -> Budget:
-    job, costs, stopping = prepared.traced, prepared.costs, prepared.job.stopping
-    steps, max_evals, final = stopping.steps, stopping.max_evals, stopping.final_evals
+def plan(job: TracedJob) -> Budget:
+    costs, stopping = job.costs, job.given.stopping
+    steps, max_evals = stopping.steps, stopping.max_evals
     if steps is None and max_evals is None:
         max_evals = costs.budget
     if steps is None and max_evals is None:
         raise ValueError(f"There is no budget. Give `steps` or `max_evals`; {_describe(costs)}.")
 
-    if job.landscape.is_difference:
-        final = 0
-    elif final is None:
-        final = costs.final_evals(min(costs.budget or _MOST, max_evals or _MOST)) if costs.final_evals else 1
-    outputs = math.prod(job.value_shape)
-    checks.fits_in_memory(f"The {final:,} measurements for `fun`", 8 * final * outputs, "Lower `final_evals`.")
+    def kept_of(budget: int) -> int:
+        if job.response.points == 2:
+            return 0
+        if stopping.final_evals is not None:
+            return stopping.final_evals
+        return costs.final_evals(budget) if costs.final_evals else 1
+
+    final = kept_of(min(costs.budget or _MOST, max_evals or _MOST))
+    size = 8 * final * job.response.size
+    checks.fits_in_memory(f"The {final:,} measurements for `fun`", size, "Lower `final_evals`.")
     evals = (max_evals or _MOST) - final
     watch = int(job.every == 1 and job.records("fun"))
     if evals < costs.fixed + costs.optional + watch:
-        first = watch + (costs.fixed if not costs.optional or checks.is_traced(job) else _first_cost(prepared))
+        is_known = not costs.optional or costs.remembered is not None or checks.is_traced(job)
+        least = first = watch + (costs.fixed if is_known else _first_cost(job))
+        while least < first + max(kept_of(least), final):  # a larger budget may keep more
+            least = first + max(kept_of(least), final)
         if evals < first:
             raise ValueError(
                 f"`max_evals`={max_evals} is too small for a single step: the first costs {first} measurements, "
-                f"and {final} more are kept for `fun`. Give at least {first + final}."
+                f"and {least - first} more are kept for `fun`. Give at least {least}."
             )
-    most_steps = min(steps or _MOST, evals // max(costs.fixed, 1))
+    # The budget ends a run by what it has spent. This only ends one whose steps have ceased to measure.
+    idle = min(2 * evals if costs.fixed else evals, _MOST)
+    limits = Limits(np.int32(min(steps or _MOST, idle)), np.int32(evals), np.int32(costs.fixed))
     capacity = max(final, _LEAST_CAPACITY) if final and costs.final_evals else final
-    return Budget(Limits(np.int32(most_steps), np.int32(evals), np.int32(costs.fixed)), max_evals, final, capacity)
+    return Budget(limits, min(steps or _MOST, evals // max(costs.fixed, 1)), max_evals, final, capacity)
 
 
 def planned_budget(method: Method, x: Tree, extras: Mapping[str, Any]) -> int | None:
@@ -79,7 +87,7 @@ def planned_budget(method: Method, x: Tree, extras: Mapping[str, Any]) -> int | 
     found: list[int | None] = []
 
     def step(x: Tree) -> None:
-        ledger = Ledger(replaying(None))
+        ledger = Ledger(lambda request: jnp.zeros(request.shape))
         objective = Objective(StandIn(seeded=True), x, extras, Space(), ledger=ledger)
         update(method, objective, storable(method.init(x)), jax.random.key(0))
         found.append(ledger.reports.get("budget"))
@@ -93,13 +101,16 @@ def _describe(costs: Costs) -> str:
     return f"a step costs {costs.fixed}{most} measurements"
 
 
-def _first_cost(prepared: Prepared) -> int:
+def _first_cost(job: TracedJob) -> int:
     """The measurements of the first step, found without making any."""
 
-    def cost(job: TracedJob) -> jax.Array:
-        x = job.x0(jax.random.key(0, impl="threefry2x32")) if job.draws_start else job.x0
-        state = jax.tree.map(jnp.asarray, job.init(job.space, x))
-        return jnp.asarray(prepared.update(replaying(None), job.landscape, x, state, job.key, UNLIMITED.evals)[2].nfev)
+    def cost(arrays: TracedJob) -> jax.Array:
+        x = arrays.x0(jax.random.key(0, impl="threefry2x32")) if job.draws_start else arrays.x0
+        ledger = Ledger(lambda request: jnp.zeros(request.shape), UNLIMITED.evals)
+        objective = dataclasses.replace(
+            arrays.objective(x), ledger=ledger, extras={} if job.on_host else job.given.extras
+        )
+        return jnp.asarray(update(job.given.method, objective, arrays.first_state(x), arrays.key)[2].nfev)
 
     with jax.ensure_compile_time_eval():
-        return int(jax.jit(cost)(prepared.traced))
+        return int(jax.jit(cost)(job))

@@ -19,6 +19,7 @@ from jspsa._problem.traced import Traced, trace
 _steady = Cache(256)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class StandIn(HostFunction):
     """All that a trace needs to know of a loss that is measured elsewhere."""
@@ -37,13 +38,14 @@ class StandIn(HostFunction):
     start = __call__
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class TracedLoss(Wrapped):
     """A JAX loss that was traced, with the numbers among its extras."""
 
     function: Traced
     extras: list[Any]
-    seeded: bool
+    seeded: bool = dataclasses.field(metadata={"static": True})
 
     def is_seeded(self, points: int) -> bool:
         return self.seeded

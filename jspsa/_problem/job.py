@@ -11,10 +11,9 @@ import optax
 
 from jspsa._core import checks
 from jspsa._core.checks import warn
-from jspsa._core.types import Loss, Method, PathLike, Tree
+from jspsa._core.types import Loss, PathLike, Tree
 from jspsa._losses.host_function import HostFunction
-from jspsa._losses.loss import Difference
-from jspsa._measuring.objective import unwrap
+from jspsa._losses.response import response_of, unwrap
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
 
@@ -23,7 +22,6 @@ Devices = Sequence[Any] | jax.sharding.Mesh | None
 
 COUNTERS = ("nit", "nfev")
 _RECORDED = ("x", "fun", "measured", "gradient", "state", "failures", "points", *COUNTERS)
-_NO_BUDGET = "There is no budget. Give `max_evals`, the number of measurements that you can afford."
 
 
 @dataclasses.dataclass
@@ -94,7 +92,7 @@ class Job:
 
     loss: Loss
     x0: Tree
-    method: Method
+    method: Any  # None until a driver has chosen the default
     key: Any
     domain: Domain
     stopping: Stopping
@@ -104,15 +102,15 @@ class Job:
     extras: Any = None
     replicates: int | None = None
     devices: Devices = None
-    threefry_normals: bool = False  # not an argument: a run that began in format 1 keeps its random numbers
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
             raise TypeError(f"`loss` must be a function, not {self.loss!r}.")
-        checked_method(self.method)
+        if self.method is not None:
+            checked_method(self.method)
         self.maximize = checks.flag("maximize", self.maximize)
         self.extras = _checked_extras(self.extras)
-        if isinstance(self.loss, Difference) and (self.stopping.target is not None or self.stopping.final_evals):
+        if response_of(self.loss).points == 2 and (self.stopping.target is not None or self.stopping.final_evals):
             warn("A `difference` loss has no value of its own, so `target` and `final_evals` have no effect.")
         if self.is_black_box and self.devices is not None:
             warn("`devices` has no effect on a `blackbox`. Give it an `executor` to measure in parallel.")
@@ -125,18 +123,6 @@ class Job:
     def is_told(self) -> bool:
         """Whether the user makes the measurements, through `AskTell`."""
         return isinstance(unwrap(self.loss), StandIn)
-
-
-def or_default(method: Method | None, default: Callable[[int], Method], stopping: Stopping) -> Method:
-    """`method`, or for None the default for the budget. There a step stands for two measurements."""
-    if method is not None:
-        return method
-    if stopping.max_evals is not None:
-        return default(stopping.max_evals)
-    if stopping.steps is None:
-        raise ValueError(_NO_BUDGET)
-    stopping.max_evals, stopping.steps = 2 * stopping.steps, None
-    return default(stopping.max_evals)
 
 
 def checked_method(method: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +10,27 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from jspsa._batching.layout import make_mesh
-from jspsa._core import checks, trees
+from jspsa._core import trees
 from jspsa._core.space import Space, is_readable
-from jspsa._core.types import Array, Loss, Method, Tree
-from jspsa._losses import loss
+from jspsa._core.types import Array, Method, Tree
 from jspsa._losses.host_function import HostFunction
-from jspsa._losses.loss import Difference
-from jspsa._losses.misfit import Misfit
+from jspsa._losses.loss import call, is_seeded
+from jspsa._losses.response import Marked, response_of, unwrap
 from jspsa._measuring import ledger
-from jspsa._measuring.ledger import Evaluate, Ledger, Request
-from jspsa._measuring.objective import unwrap
+from jspsa._measuring.archive import Archive, archive_in, map_archive
+from jspsa._measuring.ledger import Ledger, Request
+from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import as_value
 from jspsa._problem import update as updates
 from jspsa._problem.cache import Cache
+from jspsa._problem.chain import check_order
 from jspsa._problem.domain import make_space
 from jspsa._problem.functions import StandIn, TracedLoss, trace_steadily, warn_of_unused_extras
 from jspsa._problem.job import Job
 from jspsa._problem.start import Complete, as_parameters, driver_key, split_data
 from jspsa._problem.traced import Traced, trace
-from jspsa._problem.traced_job import Landscape, TracedJob, probe_sharding
-from jspsa._problem.update import Costs, Recorder
+from jspsa._problem.traced_job import TracedJob, probe_sharding
+from jspsa._problem.update import Costs, Measurements
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 _methods = Cache()
@@ -40,93 +41,65 @@ def _key() -> Any:
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
 
 
-class Prepared(NamedTuple):
-    """A job with its trace, and what of that does not shape the program.
+def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
+    """Trace a job in the precision that is enabled. With `on_host`, the loss and its extras stay out of the trace.
 
-    Attributes:
-        functions: What each batch of a step measures; None for the loss itself.
-        complete: Puts back the leaves of `x0` that are not numbers.
-        update: `update(evaluate, landscape, x, state, key, spare)` is the method's step, not traced.
+    Without it the result is None if the method holds a black box of its own, which only its trace shows.
     """
-
-    job: Job
-    traced: TracedJob
-    costs: Costs
-    functions: tuple[Loss | None, ...]
-    complete: Complete
-    update: Callable[..., Any]
-
-    @property
-    def calls_host(self) -> bool:
-        """Whether the method holds a black box of its own, which only its trace shows."""
-        return any(isinstance(function, HostFunction) for function in self.functions)
-
-    def check_point(self, x: Tree) -> None:
-        """Let the method's blocks look at a concrete point, to warn of what would bend the answer there."""
-        for check in self.costs.checks:
-            if not checks.is_traced(self.traced, jax.lax.optimization_barrier(np.True_)):
-                check(self.traced.space, x)
-
-
-def prepare(job: Job, *, on_host: bool) -> Prepared:
-    """Trace a job in the precision that is enabled. With `on_host`, the loss and its extras stay out of the trace."""
     x0, x, complete = _start(job.x0)
     space = make_space(job.domain, job.x0, x, drawn=x0 is not x)
     extras, complete_extras = split_data({} if on_host else job.extras)
-    function, is_difference = unwrap(job.loss), isinstance(job.loss, Difference)
-    observations = job.loss.observations if isinstance(job.loss, Misfit) else None
+    function, response, earlier = unwrap(job.loss), response_of(job.loss), None
+    seeded = is_seeded(function, response.points)
 
     def measure(points: tuple[Tree, ...], key: Array, extras: list[Any]) -> Array:
-        read = loss.as_scalar if observations is None else observations.ravel
-        return loss.call(function, tuple(map(complete, points)), key, complete_extras(extras), read)
+        return call(function, tuple(map(complete, points)), key, complete_extras(extras), response.traced)
 
-    def update(evaluate: Evaluate, landscape: Landscape, x: Tree, state: Any, key: Array, spare: Array) -> Any:
-        account = Ledger(evaluate, spare)
-        objective = landscape.objective(x, account, extras=complete_extras(landscape.extras), complete=complete)
-        return *updates.update(job.method, objective, state, key), account
+    def objective(loss: Marked, space: Space, x: Tree, account: Ledger) -> Objective:
+        given = {} if on_host else complete_extras(loss.function.extras)  # type: ignore[attr-defined]
+        return Objective(loss, x, given, space, job.maximize, account, complete)
 
     remedy = "Take its noise from a `key` argument, or wrap it as `jspsa.blackbox(loss)`."
-    points = (x, x) if is_difference else (x,)
-    measured = None if on_host else trace_steadily("The loss", remedy, measure, points, _key(), extras)
-    seeded = loss.is_seeded(function, len(points))
-    landscape = Landscape(
-        measured, extras, observations, space, is_difference, seeded, job.maximize, job.threefry_normals
-    )
+    measured = None if on_host else trace_steadily("The loss", remedy, measure, (x,) * response.points, _key(), extras)
+    loss = Marked(StandIn(seeded) if measured is None else TracedLoss(measured, extras, seeded), response)
 
     many = job.replicates is not None and job.devices is None and jax.default_device.value is None
     mesh = None if on_host else make_mesh(jax.local_devices() if many else job.devices)
-    spread = probe_sharding(mesh, job.replicates)
-    recording, stopping = job.recording, job.stopping
-    trace_method = functools.partial(_trace_method, job.method.init, update, landscape, x, spread, recording.points)
+    recording, stopping, problem = job.recording, job.stopping, (loss, space, x, earlier)
+    options = probe_sharding(mesh, job.replicates), recording.points
+    trace_method = functools.partial(_trace_method, job.method, objective, problem, *options)
     # Tracing a method takes longer than a small study, so one that is made of plain numbers is traced once.
     recipe = as_value(job.method)
-    init, step, costs, functions = (
-        _methods.get(trace_method, (landscape, x), recipe, spread, recording.points) if recipe else trace_method()
-    )
+    parts = _methods.get(trace_method, problem, recipe, job.maximize, *options) if recipe else trace_method()
+    if not on_host and any(isinstance(own, HostFunction) for own in parts["functions"]):
+        return None
+
     sources = recording.sources.items()
     traced = TracedJob(
         x0=x0,
         key=driver_key(job.key),
-        landscape=landscape,
-        init=init,
-        update=step,
+        loss=loss,
+        space=space,
+        earlier=earlier,
         observers={name: trace(lambda x, f=f: f(complete(x)), x) for name, f in sources if callable(f)},
         xtol=stopping.xtol,
         gtol=stopping.gtol,
         target=stopping.target,
+        maximize=job.maximize,
         patience=stopping.patience,
         record=tuple((name, source) for name, source in sources if not callable(source)),
         every=recording.every,
         points=recording.points,
-        self_tuning=costs.self_tuning,
-        paired=costs.paired,
+        self_tuning=parts["costs"].self_tuning,
+        paired=parts["costs"].paired,
         replicates=job.replicates,
         mesh=mesh,
+        given=job,
+        complete=complete,
+        **parts,
     )
-    prepared = Prepared(job, traced, costs, functions, complete, update)
-    if on_host or not prepared.calls_host:
-        _warn(prepared, x)
-    return prepared
+    _check(traced, x)
+    return traced
 
 
 def _start(x0: Any) -> tuple[Tree | Traced, Tree, Complete]:
@@ -146,56 +119,80 @@ def _start(x0: Any) -> tuple[Tree | Traced, Tree, Complete]:
 
 
 def _trace_method(
-    init: Callable[[Tree], Any],
-    update: Callable[..., Any],
-    landscape: Landscape,
-    x: Tree,
+    method: Method,
+    objective: Callable[..., Objective],
+    problem: tuple[Marked, Space, Tree, Archive | None],
     spread: NamedSharding | None,
     keep_points: bool,
-) -> tuple[Traced, Traced, Costs, tuple[Loss | None, ...]]:
-    on_host, seen = landscape.function is None, []
+) -> dict[str, Any]:
+    """The fields of a `TracedJob` that come from the method."""
+    on_host, where = isinstance(problem[0].function, StandIn), problem[:3]
+    seen: dict[str, Any] = {}
 
-    def on_device(request: Request) -> Array:
-        if isinstance(request.function, HostFunction):  # the job is then traced again, for the host
-            return jnp.zeros(request.shape)
-        return ledger.evaluate(request, spread)
+    def init(loss: Marked, space: Space, x: Tree, earlier: Archive | None) -> Any:
+        def begun(own: Archive) -> Archive:
+            room = len(own.states) + (0 if earlier is None else len(earlier.states))
+            archive = Archive.empty(room, x, loss.response.size)
+            return archive if earlier is None else archive.add(objective(loss, space, x, Ledger()).archived(earlier))
 
-    def step(landscape: Landscape, x: Tree, state: Any, key: Array, spare: Array, told: Any) -> Any:
-        recorder = Recorder(updates.replaying(told) if on_host else on_device, keep=on_host or keep_points)
-        *outputs, account = update(recorder, landscape, x, state, key, spare)
-        functions = tuple(None if isinstance(f, StandIn | TracedLoss) else f for f in recorder.functions)
-        seen.append((Costs.of(account), functions))
-        return *outputs, recorder.batches
+        return updates.storable(map_archive(begun, method.init(space.to_method(x))))
 
-    first = trace(lambda space, x: updates.storable(init(space.to_method(x))), landscape.space, x)
-    traced = trace(step, landscape, x, first.result, _key(), _COUNT, None)
+    def step(loss: Marked, space: Space, x: Tree, state: Any, key: Array, spare: Array, told: Any) -> Any:
+        requests: list[Request] = []
+        batches = []
+
+        def evaluate(request: Request) -> Any:
+            is_elsewhere = isinstance(request.function, HostFunction)
+            answer = jnp.zeros(request.shape) if is_elsewhere or on_host else ledger.evaluate(request, spread)
+            if on_host or keep_points:
+                batches.append(Measurements.of(request, answer))
+            requests.append(request)
+            return answer if told is None else told[len(requests) - 1]
+
+        account = Ledger(evaluate, spare)
+        outputs = updates.update(method, objective(loss, space, x, account), state, key)
+        seen["functions"] = tuple(None if r.function is loss.function else r.function for r in requests)
+        seen["costs"] = Costs.of(account, requests)
+        return *outputs, batches
+
+    first = trace(init, *problem)
+    traced = trace(step, *where, first.result, _key(), _COUNT, None)
     _, state, _, batches = traced.result
-    grows = _types(state) != _types(first.result)
+    grows, costs = _types(state) != _types(first.result), seen["costs"]
     if grows:
-        first = trace(lambda space, x, given=first: updates.grown(given(space, x), state), landscape.space, x)
+        first = trace(lambda *problem, given=first: updates.grown(given(*problem), state), *problem)
     if grows or on_host:
-        told = [batch.values for batch in batches] if on_host else None
-        traced = trace(step, landscape, x, first.result, _key(), _COUNT, told)
+        told = [archive_in(state) if i == costs.remembered else batch.values for i, batch in enumerate(batches)]
+        traced = trace(step, *where, first.result, _key(), _COUNT, told if on_host else None)
     if _types(traced.result[1]) != _types(first.result):
         raise TypeError(
             f"The state of `method` must keep its shapes, but a step turns {_types(first.result)} into "
             f"{_types(traced.result[1])}. Let `init` return arrays of the shapes that a step does."
         )
-    return first, traced, *seen[-1]
+
+    def posterior(loss: Marked, space: Space, x: Tree, state: Any) -> Any:
+        function, kind = costs.posterior
+        is_own = lambda node: isinstance(node, kind)
+        own = next(filter(is_own, jax.tree.leaves(state, is_own)))
+        return function(own, space.to_method(x), objective(loss, space, x, Ledger()))
+
+    conclusion = costs.posterior and trace(posterior, *where, first.result)
+    return seen | {"init": first, "update": traced, "posterior": conclusion, "costs": costs._replace(posterior=None)}
 
 
 def _types(tree: Tree) -> list[str]:
     return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
 
 
-def _warn(prepared: Prepared, x: Tree) -> None:
-    job, points = prepared.job, 2 if prepared.traced.landscape.is_difference else 1
-    measured = [(unwrap(job.loss), points), *((function, 2) for function in prepared.functions if function)]
-    if job.extras:
-        warn_of_unused_extras(job.extras, measured, job.method.update)
-    if not prepared.traced.draws_start:
-        _check_resolution(job.method, x, prepared.traced.space)
-        prepared.check_point(x)
+def _check(job: TracedJob, x: Tree) -> None:
+    given, space = job.given, job.space
+    check_order(given.method, x, space.box is not None, {} if job.on_host else given.extras)
+    if given.extras:
+        measured = [(unwrap(given.loss), job.response.points), *((own, 2) for own in job.functions if own)]
+        warn_of_unused_extras(given.extras, measured, given.method.update)
+    if not job.draws_start:
+        _check_resolution(given.method, x, space)
+        job.check_point(x)
 
 
 def _check_resolution(method: Method, x0: Tree, space: Space) -> None:

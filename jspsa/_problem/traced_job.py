@@ -7,83 +7,83 @@ import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jspsa._batching.layout import AXIS
-from jspsa._core.keys import Seed, ThreefrySeed
+from jspsa._core import checks
 from jspsa._core.space import Space
 from jspsa._core.types import Array, Loss, Tree
-from jspsa._losses.loss import Difference
-from jspsa._losses.misfit import Misfit, Observations
-from jspsa._measuring.ledger import Ledger
+from jspsa._losses.response import Marked, Response
+from jspsa._measuring.archive import Archive, archive_in
 from jspsa._measuring.objective import Objective
-from jspsa._problem.functions import StandIn, TracedLoss
+from jspsa._problem.functions import StandIn
+from jspsa._problem.job import Job
+from jspsa._problem.start import Complete
 from jspsa._problem.traced import Traced
-from jspsa._problem.update import Probes
+from jspsa._problem.update import Costs, Measurements
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Landscape:
-    """What is measured, and where. `function(points, key, extras)` is the loss, or None if that is a black box."""
-
-    function: Traced | None
-    extras: list[Any]
-    observations: Observations | None
-    space: Space
-    is_difference: bool = _static()
-    seeded: bool = _static()
-    maximize: bool = _static()
-    threefry_normals: bool = _static()
-
-    def objective(self, x: Tree, ledger: Ledger, **given: Any) -> Objective:
-        own: Loss = (
-            StandIn(self.seeded) if self.function is None else TracedLoss(self.function, self.extras, self.seeded)
-        )
-        if self.observations is not None:
-            own = Misfit(own, self.observations)
-        options: dict[str, Any] = {"extras": {}, "space": self.space, "maximize": self.maximize} | given
-        options["seed_type"] = ThreefrySeed if self.threefry_normals else Seed
-        return Objective(Difference(own) if self.is_difference else own, x, ledger=ledger, **options)
-
-
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TracedJob:
-    """All that a step reads.
+    """All that a step reads. The last four fields are for the host alone, and are no part of the pytree.
 
     Attributes:
         x0: The start, or the function of a key that draws one.
-        init: `init(space, x)` is the method's first state.
-        update: `update(landscape, x, state, key, spare, told)` gives the updates, the state, an `Account` and the
-            batches. `told` has the values of each batch on the host, and is None otherwise. The batches are listed
+        loss: Its function is a `TracedLoss`, or a `StandIn` for a black box.
+        earlier: Measurements from before the run, in the user's units.
+        init: `init(loss, space, x, earlier)` is the method's first state.
+        update: `update(loss, space, x, state, key, spare, told)` gives the updates, the state, an `Account` and the
+            batches. `told` has the answer to each batch on the host, and is None otherwise. The batches are listed
             only there, or where `points` are recorded.
+        posterior: `posterior(loss, space, x, state)`, if the method knows the errors of the parameters.
         observers: The user's functions of `x` in the history.
         record: The names of the history's other entries, and the quantity that each holds.
+        functions: What each batch of a step measures; None for the loss itself.
+        complete: Puts back the leaves of `x0` that are not numbers.
     """
 
     x0: Tree | Traced
     key: Array
-    landscape: Landscape
+    loss: Marked
+    space: Space
+    earlier: Archive | None
     init: Traced
     update: Traced
+    posterior: Traced | None
     observers: dict[str, Traced]
     xtol: Any
     gtol: Any
     target: Any
-    patience: int = _static()
-    record: tuple[tuple[str, str], ...] = _static()
-    every: int = _static()
-    points: bool = _static()
-    self_tuning: bool = _static()
-    paired: bool = _static()
-    replicates: int | None = _static()
-    mesh: Mesh | None = _static()
+
+    maximize: bool
+    patience: int
+    record: tuple[tuple[str, str], ...]
+    every: int
+    points: bool
+    self_tuning: bool
+    paired: bool
+    replicates: int | None
+    mesh: Mesh | None
+
+    given: Job = None  # type: ignore[assignment]
+    costs: Costs = None  # type: ignore[assignment]
+    functions: tuple[Loss | None, ...] = ()
+    complete: Complete = None  # type: ignore[assignment]
+
+    def objective(self, x: Tree, space: Space | None = None) -> Objective:
+        return Objective(self.loss, x, {}, space or self.space, self.maximize)
+
+    def first_state(self, x: Tree) -> Any:
+        return self.init(self.loss, self.space, x, self.earlier)
 
     @property
-    def space(self) -> Space:
-        return self.landscape.space
+    def response(self) -> Response:
+        return self.loss.response
+
+    @property
+    def seeded(self) -> bool:
+        return self.loss.function.seeded  # type: ignore[attr-defined]
+
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.loss.function, StandIn)
 
     @property
     def stride(self) -> int:
@@ -91,45 +91,42 @@ class TracedJob:
         return 1 if self.points else self.every
 
     @property
-    def on_host(self) -> bool:
-        return self.landscape.function is None
-
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        """That of one measurement of the loss."""
-        return () if self.landscape.observations is None else (self.landscape.observations.size,)
-
-    @property
     def reports(self) -> dict[str, Any]:
         """The shapes of what the method says of a step."""
         return self.update.result[2].reports
 
     @property
-    def batches(self) -> list[Probes]:
+    def batches(self) -> list[Measurements]:
         """The shapes of the method's batches, where they are listed."""
         return self.update.result[3]
 
     @property
-    def is_fit(self) -> bool:
-        """Whether the method works on residuals, and so knows the errors of the parameters."""
-        return self.landscape.observations is not None and self.fit_state(self.init.result) is not None
-
-    @staticmethod
-    def fit_state(state: Any) -> Any:
-        """The part of a state that has the method `covariance`, or None."""
-        has_errors = lambda node: callable(getattr(node, "covariance", None))
-        return next(filter(has_errors, jax.tree.leaves(state, is_leaf=has_errors)), None)
-
-    @property
-    def probe_sharding(self) -> NamedSharding | None:
-        return probe_sharding(self.mesh, self.replicates)
+    def archive(self) -> Archive | None:
+        """The shapes of the measurements that the method keeps."""
+        return archive_in(self.init.result)
 
     @property
     def draws_start(self) -> bool:
         return isinstance(self.x0, Traced)
 
+    @property
+    def is_traced(self) -> bool:
+        """Whether the driver was called under `jit` or `vmap`. There every operation is traced, even on constants."""
+        return checks.is_traced(self, jax.lax.optimization_barrier(True))
+
     def records(self, quantity: str) -> bool:
         return any(source == quantity for _, source in self.record)
+
+    def check_point(self, x: Tree) -> None:
+        """Let the method's blocks look at a concrete point, to warn of what would bend the answer there."""
+        for check in self.costs.checks:
+            if not self.is_traced:
+                check(self.space, x)
+
+
+_FIELDS = [field.name for field in dataclasses.fields(TracedJob)]
+_STATIC, _HOST = _FIELDS.index("maximize"), _FIELDS.index("given")
+jax.tree_util.register_dataclass(TracedJob, _FIELDS[:_STATIC], _FIELDS[_STATIC:_HOST], _FIELDS[_HOST:])
 
 
 def probe_sharding(mesh: Mesh | None, replicates: int | None) -> NamedSharding | None:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jspsa._core import trees
-from jspsa._core.types import Array, Loss, Method, Tree
-from jspsa._measuring.ledger import Evaluate, Ledger, Request
+from jspsa._core.types import Array, Method, Tree
+from jspsa._measuring.ledger import Ledger, Request
 from jspsa._measuring.objective import Objective
-from jspsa._problem.dry_run import checked_update
 
-_STATIC_REPORTS = ("budget", "final_evals", "self_tuning", "paired")
+_STATIC_REPORTS = ("budget", "final_evals", "self_tuning", "paired", "workers", "posterior")
 
 
 class Account(NamedTuple):
@@ -27,29 +27,33 @@ class Account(NamedTuple):
 
 
 class Costs(NamedTuple):
-    """What one trace of `update` shows: see `Ledger` and `Objective.report`."""
+    """What one trace of `update` shows: see `Ledger` and `Objective.report`. `remembered` is the archive's batch."""
 
     fixed: int
     optional: int
+    remembered: int | None
     budget: int | None = None
     final_evals: Callable[[int], int] | None = None
     self_tuning: bool = False
     paired: bool = False
+    workers: int | None = None
+    posterior: Any = None
     checks: tuple[Callable[[Any, Tree], None], ...] = ()
 
     @classmethod
-    def of(cls, ledger: Ledger) -> "Costs":
+    def of(cls, ledger: Ledger, requests: list[Request]) -> "Costs":
         if ledger.fixed_cost + ledger.optional_cost == 0:
             raise ValueError(
                 "`method` never measures the loss: it reads a gradient or a residual from its updates. Put an "
                 "estimator first, as in `optax.chain(jspsa.estimate_gradient(c=0.1), method)`, or use your own loop."
             )
         said = {name: value for name, value in ledger.reports.items() if name in _STATIC_REPORTS}
-        return cls(ledger.fixed_cost, ledger.optional_cost, checks=tuple(ledger.checks), **said)
+        remembered = next((index for index, request in enumerate(requests) if request.archive is not None), None)
+        return cls(ledger.fixed_cost, ledger.optional_cost, remembered, checks=tuple(ledger.checks), **said)
 
 
-class Probes(NamedTuple):
-    """One batch: whether it is wanted, and the words of the key, the points and the value of each measurement."""
+class Measurements(NamedTuple):
+    """One batch: for each measurement, whether it is wanted, the words of its key, its points and its value."""
 
     wanted: Array
     keys: Array
@@ -57,44 +61,18 @@ class Probes(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, request: Request, values: Array) -> "Probes":
-        def probe(index: Array) -> tuple[Array, tuple[Tree, ...]]:
-            return jax.random.key_data(request.key(index)), tuple(map(request.admit, request.points(index)))
-
-        wanted = jnp.asarray(True if request.when is None else request.when)
-        return cls(wanted, *jax.vmap(probe)(jnp.arange(request.size, dtype=jnp.int32)), values)
-
-
-@dataclasses.dataclass
-class Recorder:
-    """An `Evaluate` that notes what it is asked for, and with `keep`, the batches themselves."""
-
-    evaluate: Evaluate
-    keep: bool
-    functions: list[Loss] = dataclasses.field(default_factory=list)
-    batches: list[Probes] = dataclasses.field(default_factory=list)
-
-    def __call__(self, request: Request) -> Array:
-        values = self.evaluate(request)
-        self.functions.append(request.function)
-        if self.keep:
-            self.batches.append(Probes.of(request, values))
-        return values
-
-
-def replaying(told: list[Array] | None) -> Evaluate:
-    """Answer each batch with the next of `told`, or for None, with zeros."""
-    rest = iter(told or ())
-    return lambda request: jnp.zeros(request.shape) if told is None else next(rest)
+    def of(cls, request: Request, values: Array) -> "Measurements":
+        wanted = jnp.broadcast_to(True if request.when is None else request.when, (request.size,))
+        return cls(wanted, *request.admitted(), values)
 
 
 def update(method: Method, objective: Objective, state: Any, key: Array) -> tuple[Tree, Any, Account]:
     """One `update` at `objective.like`, whose measurements go to `objective.ledger`."""
     params, box, ledger = objective.space.to_method(objective.like), objective.box, objective.ledger
     bounds = box._asdict() if box else {}
-    updates, new = checked_update(
-        method, _with_keys(state), params, value_fn=objective, key=key, **bounds, **objective.extras
-    )
+    zeros, keywords = trees.cast_like(trees.zeros(params), params), {"value_fn": objective, "key": key, **bounds}
+    method = optax.with_extra_args_support(method)
+    updates, new = method.update(zeros, _with_keys(state), params, **keywords, **objective.extras)
     level = ledger.total / jnp.asarray(ledger.levels, jnp.result_type(float))
     reports = {name: value for name, value in ledger.reports.items() if name not in _STATIC_REPORTS}
     account = Account(ledger.nfev, ledger.failures, ledger.starved, level, reports)

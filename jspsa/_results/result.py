@@ -9,11 +9,13 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Array, Tree
-from jspsa._results import display, message, storage
-from jspsa._results.encoding import rebuild
+from jspsa._results import display, message
+from jspsa._results.loading import read_result
 from jspsa._results.names import Labels, Names, flattened
-from jspsa._results.rows import compacted
 from jspsa._results.status import Status
+from jspsa._storage.encoding import rebuild
+from jspsa._storage.file import File, Record
+from jspsa._storage.rows import compacted
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +44,7 @@ class Result:
         fitted: For a `misfit`, the model's mean output at `x`, structured like the data.
         fitted_spread: The standard deviation of one run of the model there.
         at_bound: With bounds, -1 for each parameter that ends at or near its lower one, 1 for its upper, and else 0.
+        method: The name of the method that ran, such as "auto". None for a chain.
     """
 
     x: Tree
@@ -61,7 +64,10 @@ class Result:
     fitted: Tree = None
     fitted_spread: Tree = None
     at_bound: Tree = None
-    # What `message` and `names` are made from.
+    method: str | None = None
+    # What `message`, `names`, `x_interval` and `plot.slices` are made from.
+    posterior: dict[str, Any] | None = None
+    slices: dict[str, Any] | None = None
     hints: Array | None = None
     labels: Labels = None
     cause: str | None = None
@@ -117,22 +123,23 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, atomically and with no pickle."""
-        notes = {name: getattr(self, name) for name in (*_STATIC, "cause")}
-        storage.write(path, "result", notes, {name: getattr(self, name) for name in _ARRAYS})
+        notes = {name: getattr(self, name) for name in (*_STATIC, *_TEXT)}
+        File(path, "result").write(Record(notes, arrays_of(self)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, like: Tree = None) -> "Result":
-        """Read a saved result, as NumPy arrays.
+        """Read a saved result, or that of a checkpoint, even while its run is under way, as NumPy arrays.
 
         Dicts, lists and tuples come back as they were, and other containers as dicts of their fields. To get `x` back
         in its own classes, as for an Equinox model, give `like=x0`.
         """
-        notes, fields = storage.read(path, "result")[0]
+        notes, fields = read_result(path)
         for name in ("x", "x_stderr", "at_bound"):
             if like is not None and fields.get(name) is not None:
                 fields[name] = rebuild(fields[name], like, "`like` is not structured like the saved `x`")
         labels = notes.get("labels") and tuple(leaf and tuple(leaf) for leaf in notes["labels"])
-        return cls(**fields, reduced=notes["reduced"], labels=labels, cause=notes.get("cause"))
+        text: dict[str, Any] = {name: notes.get(name) for name in _TEXT}
+        return cls(**fields, reduced=notes["reduced"], labels=labels, **text)
 
     def __getitem__(self, index: Any) -> "Result":
         if np.ndim(self.status) == 0:
@@ -143,7 +150,7 @@ class Result:
         chosen = jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, rows)
         points = compacted(chosen.points) if chosen.points and not is_traced(chosen.points) else chosen.points
         history = self.history if self.reduced else chosen.history
-        return dataclasses.replace(chosen, history=history, points=points, cause=self.cause)
+        return dataclasses.replace(chosen, history=history, points=points, cause=self.cause, method=self.method)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.integer) or not self.status.size:
@@ -156,6 +163,7 @@ class Result:
             "fun": describe(self.fun) + ("" if axes or np.isnan(self.fun_stderr) else f" ± {self.fun_stderr:.2g}"),
             "x": self._parameters_text(),
             **{name: describe(getattr(self, name)) for name in ("nit", "nfev", "failures")},
+            **({"method": self.method} if self.method else {}),
             **({"history": ", ".join(self.history)} if self.history else {}),
         }
         title = f"Result of {' x '.join(f'{n:,}' for n in self.status.shape)} replicates" if axes else "Result"
@@ -185,7 +193,11 @@ class Result:
         return held + ([message.undetermined(unknown)] if unknown else [])
 
 
+def arrays_of(result: Result) -> dict[str, Any]:
+    return {name: getattr(result, name) for name in _ARRAYS}
+
+
 _STATIC = ("reduced", "labels")
-_ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "cause"))
-# Results with different causes must stack, so `cause` is no part of the tree.
-jax.tree_util.register_dataclass(Result, _ARRAYS, _STATIC, drop_fields=["cause"])
+_TEXT = ("cause", "method")  # results that differ in these must stack, so they are no part of the tree
+_ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, *_TEXT))
+jax.tree_util.register_dataclass(Result, _ARRAYS, _STATIC, drop_fields=_TEXT)

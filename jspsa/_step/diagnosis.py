@@ -20,11 +20,11 @@ _ALL_BUT_THERE = 1e-3  # of the way from the start to a bound
 
 def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     """The fields of `result` that judge it."""
-    space, sign = job.space, -1 if job.landscape.maximize else 1
+    space, sign = job.space, -1 if job.maximize else 1
     x0 = space.to_method(space.clip(first_point(job, run.seed)))
     shift = trees.add(space.to_method(run.x), x0, -1.0)
     far = ~(trees.norm(shift) <= 10 * (1 + trees.norm(x0)))
-    trend, final = run.trend.negated() if job.landscape.maximize else run.trend, sign * result.fun
+    trend, final = run.trend.negated() if job.maximize else run.trend, sign * result.fun
     failing = (run.nit > 0) & (run.streak >= jnp.minimum(run.nit, 10)) & (result.fun_evals == 0)
     status = jnp.where(failing, Status.FAILED.code, result.status)
     status = jnp.where(far & trend.exploded(final), Status.DIVERGED.code, status)
@@ -46,8 +46,8 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     hints: dict[Hint, Any] = {}
     if job.self_tuning:
         hints[Hint.SELF_TUNING] = True
-    could_pair = job.landscape.seeded and not job.paired and not job.landscape.is_difference
-    if job.self_tuning and could_pair and not job.is_fit:  # a fit's errors say what the noise costs
+    could_pair = job.seeded and not job.paired and job.response.points == 1
+    if job.self_tuning and could_pair and not job.response.shape:  # a fit's errors say what the noise costs
         limited = deviation >= _NOTABLE_NOISE * (trend.first - final)
         hints[Hint.UNPAIRED] = (deviation > 0) & limited & (status < Status.RUNNING.code)
     if job.target is not None:
@@ -64,7 +64,7 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
 
 def _at_bound(job: TracedJob, run: Run, x0: Tree) -> Tree:
     """-1 for a parameter that its lower bound holds, 1 for its upper, and else 0."""
-    # Probes are moved to fit in the box, which draws an optimum within half their reach onto the bound.
+    # Measurements are moved to fit in the box, which draws an optimum within half their reach onto the bound.
     margin = 0.0 if job.self_tuning else jnp.nan_to_num(run.reports.get("reach", 0.0)) / 2
 
     def side(x: Array, start: Array, low: Array, high: Array) -> Array:

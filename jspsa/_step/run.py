@@ -12,7 +12,7 @@ from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
 from jspsa._problem.budget import Limits
 from jspsa._problem.traced_job import TracedJob
-from jspsa._problem.update import Account, Probes
+from jspsa._problem.update import Account, Measurements
 from jspsa._results.status import Status
 from jspsa._step import recording
 from jspsa._step.at_iterate import watch
@@ -48,7 +48,7 @@ def start(job: TracedJob, index: Array | None) -> tuple[Run, Array]:
     blank = lambda leaf: jnp.full(leaf.shape, jnp.nan, jnp.result_type(float))
     run = Run(
         x=x,
-        state=job.init(job.space, x),
+        state=job.first_state(x),
         seed=seed,
         nit=zero,
         nfev=zero,
@@ -87,7 +87,7 @@ def _fits(job: TracedJob, drawn: Tree, clipped: Tree) -> Array:
     return jnp.all(jnp.stack(jax.tree.leaves(jax.tree.map(fits, clipped, gap, integer, log))))
 
 
-def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = None) -> tuple[Run, list[Probes]]:
+def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = None) -> tuple[Run, list[Measurements]]:
     """One `update` with its accounts, and its batches. A replicate that has stopped comes back as it was.
 
     On the host, `told` has the values of each batch.
@@ -95,14 +95,14 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
     active, space = run.status == Status.RUNNING.code, job.space
     spare = jnp.where(active, _spare(job, run, limits), -1)
     own = told if told is None or run.fun is None else told[:-1]
-    updates, state, account, batches = job.update(job.landscape, run.x, run.state, run.seed.key(), spare, own)
+    updates, state, account, batches = job.update(job.loss, space, run.x, run.state, run.seed.key(), spare, own)
     moved = trees.cast_like(space.moved(run.x, updates), run.x)
     finite = trees.all_finite(moved)
     done = active if account.starved is None else active & ~account.starved
     nit = run.nit + done.astype(jnp.int32)
 
     calm, status = _converged(job, run, account, updates)
-    streak = jnp.where((account.failures == account.nfev) & (account.nfev > 0), run.streak + 1, 0)
+    streak = jnp.where(account.failures == account.nfev, run.streak + jnp.minimum(account.nfev, 1), 0)
     status = jnp.where(streak >= _GIVE_UP_AFTER, Status.FAILED.code, status)
     status = jnp.where(finite, status, Status.DIVERGED.code)
     summary = {
@@ -115,9 +115,11 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
     after = run._replace(
         **trees.select(done, summary, {name: getattr(run, name) for name in summary}),
         x=trees.select(materialize(done & finite), space.clip(moved), run.x),
-        # Only a run that can starve resumes out of step with the others, and only a fit reads its state at the end.
+        # Only a run that can starve resumes out of step with the others, and only a posterior reads it at the end.
         # Elsewhere a stopped run's state is dead, and leaving it alone lets all replicates share one count and gain.
-        state=state if account.starved is None and not job.is_fit else trees.select(done, state, run.state),
+        state=state
+        if account.starved is None and job.posterior is None and job.archive is None
+        else trees.select(done, state, run.state),
         nit=nit,
         status=jnp.where(done, status, jnp.where(active, Status.BUDGET.code, run.status)),
     )
@@ -173,11 +175,11 @@ def _converged(job: TracedJob, run: Run, account: Account, updates: Tree) -> tup
     if job.gtol is not None:
         reason = jnp.where(magnitudes.norm(_reported_gradient(account, "gtol")) <= job.gtol, Status.GTOL.code, reason)
     if job.target is not None:
-        sign = -1 if job.landscape.maximize else 1
+        sign = -1 if job.maximize else 1
         level = reports["level"] if "level" in reports else sign * account.level
         reason = jnp.where(level <= sign * job.target, Status.TARGET.code, reason)
-    # A failed measurement shortens a step, which says nothing about convergence.
-    calm = jnp.where(reason == running, 0, run.calm + (account.failures == 0).astype(jnp.int32))
+    # A measurement that failed or has not come shortens a step, which says nothing about convergence.
+    calm = jnp.where(reason == running, 0, run.calm + ((account.failures == 0) & (account.nfev > 0)).astype(jnp.int32))
     return calm, jnp.where(calm >= job.patience, reason, status)
 
 
@@ -192,7 +194,7 @@ def _reported_gradient(account: Account, argument: str) -> Tree:
 def _gradient(job: TracedJob, run: Run, account: Account) -> Tree:
     """The step's estimate in the user's units and sign."""
     gradient = job.space.slope_to_user(_reported_gradient(account, "record"), run.x)
-    return trees.cast_like(trees.scaled(-1.0 if job.landscape.maximize else 1.0, gradient), run.gradient)
+    return trees.cast_like(trees.scaled(-1.0 if job.maximize else 1.0, gradient), run.gradient)
 
 
 def observe(job: TracedJob, run: Run) -> dict[str, Tree]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jspsa._core import checks, trees
 from jspsa._core.types import Loss, Tree
-from jspsa._losses.loss import Difference
+from jspsa._losses.response import response_of
 from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._studies.summary import Summary, statistic_columns, summarize
@@ -19,7 +19,7 @@ Score = Callable[[Tree], Any]
 def check_arguments(loss: Loss, score: Score | None, target: float | None, options: Collection[str]) -> None:
     if score is not None and not callable(score):
         raise TypeError(f"`score` must be a function of `x`, such as the loss without its noise, not {score!r}.")
-    if score is None and isinstance(loss, Difference):
+    if score is None and response_of(loss).points == 2:
         raise ValueError("A `difference` loss has no `fun` to judge a run by. Give `score`, a function of `x`.")
     if target is not None:
         checks.number("target", target)

@@ -12,6 +12,7 @@ from jspsa._core import checks
 from jspsa._core.types import Loss, Method, Tree
 from jspsa._drivers.minimize import study
 from jspsa._losses.host_function import HostFunction
+from jspsa._losses.response import unwrap
 from jspsa._results.result import Result
 from jspsa._studies import scores
 from jspsa._studies.summary import Summary
@@ -93,7 +94,7 @@ def sweep(
         completions.append(complete)
         return arrays
 
-    compiled = run if isinstance(loss, HostFunction) else jax.jit(run)
+    compiled = run if isinstance(unwrap(loss), HostFunction) else jax.jit(run)
     maximize, results, values = bool(options.get("maximize")), {}, []
     for cell, gains in cells.items():
         arrays = compiled(gains)

@@ -1,20 +1,27 @@
 """Saving a run as it goes, and resuming it. Each record of the file holds what has changed since the last."""
 
+import contextlib
 import os
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
-from jspsa._compat import format_1
+from jspsa._compat import runs as released
+from jspsa._compat import states, tables
 from jspsa._core.types import PathLike, Tree
 from jspsa._engines.engine import Engine, Snapshot
-from jspsa._engines.host.batch import Batch
-from jspsa._problem.job import Job
-from jspsa._results.encoding import rebuild
-from jspsa._results.storage import File, Record
-from jspsa._supervise.evidence import Evidence
+from jspsa._engines.host.engine import HostEngine
+from jspsa._measuring.archive import Archive, map_archive
+from jspsa._problem.update import storable
+from jspsa._results.result import Result, arrays_of
+from jspsa._step.run import Run
+from jspsa._storage import journal
+from jspsa._storage.encoding import as_stored, rebuild
+from jspsa._storage.file import VERSION, File, Record
+from jspsa._storage.table import Table
+from jspsa._supervise.identity import Identity
 
 _LEAST_INTERVAL_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # so that saving a compiled run takes no more than a twentieth of the time
@@ -23,113 +30,146 @@ _WORK_PER_SAVE = 20  # so that saving a compiled run takes no more than a twenti
 class Checkpoint:
     """The file of one run. Opening it resumes `engine`, or shows before any work that the file can be written."""
 
-    def __init__(self, path: PathLike, engine: Engine, *, resume: bool = True) -> None:
+    def __init__(self, path: PathLike, engine: Engine) -> None:
         self._file, self._engine = File(path, "checkpoint"), engine
-        self._evidence = Evidence(engine, self._file.path)
-        if resume and os.path.exists(path):
-            self._resume()
-        self._saved_notes: dict[str, Any] = {}
-        self._saved_batches: dict[str, Batch] = {}
-        self._saved_rows, self._due = (len(engine.history), len(engine.points)), 0.0
+        self._identity = Identity(engine, self._file.path)
+        self._notes: dict[str, Any] = {}  # these, the rows and the version are as the file has them
+        self._rows, self._version = (0, 0), engine.version
+        self._due, self.may_be_out = 0.0, False  # format 1 does not say whether the next points were asked for
+        if isinstance(engine, HostEngine):
+            engine.caller.on_told = self.told
+        with self._file.locked():
+            self._resume() if os.path.exists(path) else self.save()
 
-    def open(self) -> "Checkpoint":
-        """Save now, and from now on each value of a black box as it arrives."""
-        self.save()
-        self._engine.on_values = self._save_values
-        return self
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
+        """Catch up with what others have written, and keep them waiting."""
+        with self._file.locked():
+            if self._file.is_stale:
+                self._resume()
+            yield
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def close(self) -> None:
-        snapshot = self._engine.snapshot()
-        self._evidence.close(snapshot.run.x)
-        self._write(snapshot)
-
     def save(self, *, sync: bool = True) -> None:
-        began, engine, notes = time.monotonic(), self._engine, self._evidence.notes
-        snapshot = engine.snapshot(*self._saved_rows)
-        if not self._append(Record({} if notes == self._saved_notes else notes, snapshot), sync):
-            self._write(snapshot._replace(history=engine.history.since(), points=engine.points.since()))
-        self._saved_notes, self._saved_batches = dict(notes), snapshot.batches
-        self._saved_rows, now = (len(engine.history), len(engine.points)), time.monotonic()
+        began, engine, notes = time.monotonic(), self._engine, self._identity.notes
+        record = Record({} if notes == self._notes else notes, _tree(engine, engine.snapshot(*self._rows)))
+        self._saved() if self._append(record, sync) else self._write()
         if sync:
+            now = time.monotonic()
             self._due = now + max(_LEAST_INTERVAL_SECONDS, 0 if engine.job.on_host else _WORK_PER_SAVE * (now - began))
 
-    def _save_values(self, name: str, rows: Any) -> None:
-        values, saved, sync = self._engine.batches[name].values, self._saved_batches.get(name), self.is_due()  # type: ignore[attr-defined]
-        if sync or saved is None or saved.values is not values:
+    def save_changes(self, *, sync: bool = True) -> None:
+        if self._version != self._engine.version:
             self.save(sync=sync)
-        elif not self._append(Record({"batch": name}, (rows, values[rows])), sync):
-            self.save()
 
-    @property
-    def _writes(self) -> bool:
-        return not self._engine.spans_processes or jax.process_index() == 0
+    def told(self, rows: dict[str, Tree], *, sync: bool = False) -> None:
+        """Save rows of the table that have come back."""
+        if sync := sync or self.is_due():
+            self._due = time.monotonic() + _LEAST_INTERVAL_SECONDS
+        self.save_changes(sync=False)
+        if not self._append(Record(journal.TOLD, rows), sync):
+            self._write()
+            self._append(Record(journal.TOLD, rows), sync)
+
+    def close(self, result: Result | None) -> None:
+        self._identity.close()
+        self._write(result)
 
     def _append(self, record: Record, sync: bool) -> bool:
-        return not self._writes or self._file.append(record, sync=sync)
+        return not _writes(self._engine) or self._file.append(record, sync=sync)
 
-    def _write(self, snapshot: Snapshot) -> None:
-        if self._writes:
-            self._file.write(Record(self._evidence.notes, snapshot))
+    def _write(self, result: Result | None = None) -> None:
+        tree = _tree(self._engine, self._engine.snapshot())
+        if _writes(self._engine):
+            if result is not None and not self._engine.spans_processes:
+                tree["result"] = arrays_of(result) | {"history": None, "points": None}
+            self._file.write(Record(self._identity.notes | {"cause": result and result.cause}, tree))
+        self._saved()
+
+    def _saved(self) -> None:
+        self._notes, self._rows = dict(self._identity.notes), self._engine.saved_up_to
+        self._version = self._engine.version
 
     def _resume(self) -> None:
-        engine, evidence, records = self._engine, self._evidence, self._file.read()
-        notes = _latest_notes(records)
-        evidence.check_arguments(notes)
-        fresh, complaint = engine.snapshot(), str(evidence.refusal("another method, or at another precision"))
-        stored = (
-            format_1.migrated(*records[0], engine, complaint) if self._file.version == 1 else _merged(records, engine)
-        )
+        engine, records, fresh = self._engine, self._file.read(), self._engine.snapshot(*self._engine.saved_up_to)
+        self._identity.check_arguments(journal.latest_notes(records))
+        blank = fresh.table and jax.tree.map(lambda column: column[:0], as_stored(fresh.table))
+        notes, stored = tables.merged(version := self._file.version, records, blank, engine.job.response)
+        complaint = str(self._identity.refusal("another method, or at another precision"))
 
-        run = rebuild(stored["run"], fresh.run, complaint)
-        if _layout(run) != _layout(fresh.run):
+        like = fresh.run._replace(state=states.as_version(fresh.run.state, states.versions_in(version, notes)))
+        old = rebuild(released.with_new_fields(stored["run"], fresh.run), like, complaint)
+        if _layout(map_archive(_widths, old)) != _layout(map_archive(_widths, like)):
             raise ValueError(complaint)
-        history, points = rebuild((stored["history"], stored["points"]), (fresh.history, fresh.points), complaint)
+        run = _upgraded(engine, old) if states.is_outdated(old.state) else old
+        history = rebuild(stored["history"], fresh.history, complaint)
         if _layout(history, engine.history.axis + 1) != _layout(fresh.history, engine.history.axis + 1):
-            raise evidence.refusal("a different `record` or `reduce`")
+            raise self._identity.refusal("a different `record` or `reduce`")
 
-        def batch(fields: dict[str, Any]) -> Batch:
-            return Batch(**fields)._replace(points=tuple(rebuild(x, run.x, complaint) for x in fields["points"]))
+        if fresh.table is None:
+            engine.restore(Snapshot(run, stored["limits"], history, rebuild(stored["points"], fresh.points, complaint)))
+        else:
+            table = Table(rebuild(stored["table"] and stored["table"].since(), fresh.table, complaint))
+            if version == 1:
+                released.with_first_auto(engine, old, stored, notes["planned"], table)
+            if version < VERSION:
+                released.with_points(engine, run, table)
+            engine.restore(Snapshot(run, stored["limits"], history, {}, table.since()))
+        self._identity.check_functions(notes)
+        self._saved()
+        if fresh.table is not None:  # resuming may have closed rows that the file has as open
+            self._rows = self._rows[0], table.first_open
+        self._notes, self.may_be_out = {}, version == 1
 
-        batches = {name: batch(fields) for name, fields in stored["batches"].items()}
-        engine.restore(Snapshot(run, stored["limits"], batches, history, points, stored["asked"]))
-        evidence.check_functions(notes, run.x)
+
+def save_copy(path: PathLike, engine: HostEngine) -> None:
+    """Write a whole checkpoint, unless that would replace values of this same run that `engine` does not have."""
+    file, identity = File(path, "checkpoint"), Identity(engine, str(path))
+    with file.locked():
+        try:
+            notes, stored = tables.merged(*_read(file))
+            identity.check_arguments(notes)
+        except (OSError, ValueError):  # there is no file of this run
+            stored = {"table": None}
+        if file.version == VERSION and stored["table"] and not stored["table"].is_within(engine.table):
+            raise ValueError(
+                f"The checkpoint {file.path!r} holds values of this run that this `AskTell` has not been told, and is "
+                "left as it is. Open it with `checkpoint=`, or give another path."
+            )
+        file.write(Record(identity.notes, _tree(engine, engine.snapshot())))
 
 
 def stored_notes(path: PathLike | None) -> dict[str, Any]:
     """What a checkpoint notes of its problem, or nothing if there is no such file."""
-    return _latest_notes(File(path, "checkpoint").read()) if path is not None and os.path.exists(path) else {}
+    return journal.latest_notes(File(path, "checkpoint").read()) if path is not None and os.path.exists(path) else {}
 
 
-def as_begun(job: Job) -> Job:
-    """`job`, with the random numbers that the run in its checkpoint began with. Format 1 has no note of them."""
-    notes = stored_notes(job.supervision.checkpoint)
-    job.threefry_normals = bool(notes and notes.get("threefry normals", True))
-    return job
+def _read(file: File) -> tuple[int, list[Record]]:
+    records = file.read()
+    return file.version, records
 
 
-def _latest_notes(records: list[Record]) -> dict[str, Any]:
-    return next(record.notes for record in reversed(records) if "identity" in record.notes)
+def _writes(engine: Engine) -> bool:
+    return not engine.spans_processes or jax.process_index() == 0
 
 
-def _merged(records: list[Record], engine: Engine) -> dict[str, Any]:
-    """The latest snapshot, with the values that came after it and the rows of all."""
-    snapshots: list[dict[str, Any]] = []
-    for notes, tree in records:
-        if "batch" in notes:
-            snapshots[-1]["batches"][notes["batch"]]["values"][tree[0]] = tree[1]
-        else:
-            snapshots.append(tree)
+def _tree(engine: Engine, snapshot: Snapshot) -> dict[str, Any]:
+    return snapshot._asdict() | {"integer": engine.job.space.integer}
 
-    def joined(name: str, axis: int) -> Tree:
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *(snapshot[name] for snapshot in snapshots))
 
-    return snapshots[-1] | {
-        "history": joined("history", engine.history.axis),
-        "points": joined("points", engine.points.axis),
-    }
+def _upgraded(engine: Engine, old: Run) -> Run:
+    def one(run: Run) -> Any:
+        return storable(states.upgraded(run.state, engine.job.first_state(run.x)))
+
+    with engine.scope():
+        return old._replace(state=jax.device_get(jax.jit(jax.vmap(one) if engine.lead else one)(old)))
+
+
+def _widths(archive: Archive) -> Tree:
+    """Its room follows the budget."""
+    return archive.points[..., :0, :], archive.values[..., :0, :]
 
 
 def _layout(tree: Any, first_axis: int = 0) -> list[tuple[Any, ...]]:

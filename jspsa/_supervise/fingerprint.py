@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspsa._losses.host_function import HostFunction
 from jspsa._measuring.recipe import Recipe
 from jspsa._problem.jaxpr_key import is_library_code
 
@@ -47,8 +48,19 @@ def unchanged(before: Fingerprint, after: Fingerprint) -> Fingerprint:
     return {path: digest for path, digest in before.items() if after.get(path) == digest}
 
 
-def code_of(parts: Fingerprint) -> Fingerprint:
-    return {path: digest for path, digest in parts.items() if path.startswith("code ")}
+def changes(stored: Fingerprint, current: Fingerprint, same_layout: bool) -> set[str]:
+    """Which of "code" and "data" differ, and "Python" if the code cannot be compared.
+
+    Other versions of the libraries may hold their data in other places.
+    """
+
+    def kind(path: str) -> str:
+        is_code = path.startswith("code ")
+        if path in current:
+            return "code" if is_code else "data"
+        return "Python" if is_code else "data" if same_layout else ""
+
+    return {kind(path) for path, digest in stored.items() if current.get(path) != digest} - {""}
 
 
 def _short(text: str) -> str:
@@ -61,6 +73,8 @@ def _opened(node: Any) -> tuple[str, Mapping[Any, Any]]:
     if isinstance(recipe := attributes.get("recipe"), Recipe):
         arguments = recipe.arguments()
         return recipe.factory.__name__, {name: arguments[name] for name in arguments if name not in _NOT_THE_PROBLEM}
+    if isinstance(node, HostFunction):  # how it is run is no part of the problem
+        return type(node).__name__, {name: attributes[name] for name in ("function", "args") if name in attributes}
     if isinstance(node, types.FunctionType):
         return node.__name__ if is_library_code(node.__code__) else "", _captured(node)
     if isinstance(node, types.MethodType):

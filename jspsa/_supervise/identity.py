@@ -1,8 +1,13 @@
-"""What makes a problem the same problem, so that a checkpoint is never carried on in another. The budget does not."""
+"""Whether a stored run belongs to the problem at hand. The budget is no part of that, and nothing is paid to find out.
+
+Arguments are compared by their digests. A JAX function is known by a few numbers that it computes, since its text may
+change. A black box is known by its fingerprint, and may be mended as long as the run has measurements to make.
+"""
 
 import dataclasses
 import functools
 import hashlib
+import inspect
 import os
 from typing import Any
 
@@ -12,28 +17,110 @@ import numpy as np
 from jax import lax
 
 from jspsa._batching.jaxprs import nested
+from jspsa._compat.runs import notes_of
 from jspsa._core import trees
+from jspsa._core.checks import warn
 from jspsa._core.types import Array, Tree
 from jspsa._engines.engine import Engine
+from jspsa._losses.response import Response, unwrap
 from jspsa._measuring import ledger
-from jspsa._measuring.objective import unwrap
+from jspsa._measuring.recipe import name_of
 from jspsa._problem.budget import UNLIMITED
-from jspsa._problem.prepare import Prepared
+from jspsa._problem.start import labels_of
 from jspsa._problem.traced import compiled_call, trace
 from jspsa._problem.traced_job import TracedJob
+from jspsa._problem.update import update
+from jspsa._results.status import Status
 from jspsa._step import run as runs
+from jspsa._supervise.fingerprint import Fingerprint, changes, fingerprint, unchanged
+from jspsa._version import __version__
 
 _REHEARSED_STEPS = 3
 _DISTANCES = (0.1, 1.0, -1.0, 10.0, -10.0)  # from the start, in units of its size
-FUNCTIONS = ("loss", "loss elsewhere", "method")
+_FUNCTIONS = ("loss", "loss elsewhere", "method")
 
 
-def identify(engine: Engine) -> dict[str, Any]:
-    """A digest of each argument. A function is known by a few numbers that it computes, since its text may change."""
-    job, given = engine.job, engine.prepared.job
-    space, observations = job.space, job.landscape.observations
-    exact = {
-        "x0": job.x0,
+class Identity:
+    """What a checkpoint notes of its problem."""
+
+    def __init__(self, engine: Engine, path: str) -> None:
+        self._engine, self._path, job, given = engine, path, engine.job, engine.job.given
+        with engine.scope():
+            computed = _computed(job)
+        self.notes: dict[str, Any] = notes_of(given.method) | {
+            "written_by": __version__,
+            "jax": jax.__version__,
+            "method name": name_of(given.method),
+            "labels": labels_of(given.x0),
+            "identity": {name: _digest(value) for name, value in _arguments(job).items()} | computed,
+            "method": fingerprint(inspect.unwrap(given.method), job.functions if job.on_host else ()),
+            "loss": self._black_box() if job.on_host else _constants(job),
+        }
+
+    def close(self) -> None:
+        """Note what the end of a call shows: the parts of a black box that stay the same, or a JAX loss at `x`."""
+        if self._engine.job.on_host:
+            self.notes["loss"] = unchanged(self.notes["loss"], self._black_box())
+            self.notes["finished"] = bool(np.all(self._engine.look("status")["status"] < Status.RUNNING))
+        elif _is_pure(self._engine.job):
+            self.notes["loss at x"] = self._loss_at_x()
+
+    def check_arguments(self, stored: dict[str, Any]) -> None:
+        old, new = {"earlier": _digest(None), "projection": []} | stored["identity"], self.notes["identity"]
+        differing = [name for name in new if name in old and not _same(old[name], new[name])]
+        # The functions were run on the other arguments, so any of those would make them look different too.
+        differing = [n for n in differing if n not in _FUNCTIONS] or sorted({n.split()[0] for n in differing})
+        if differing == ["method"] and stored["written_by"] != __version__:  # this release may have corrected it
+            self._doubt("`method` takes other steps than it did")
+        elif differing:
+            raise self.refusal(f"a different `{'` and `'.join(differing)}`")
+
+    def check_functions(self, stored: dict[str, Any]) -> None:
+        """Call this once the engine has the stored run. Format 1 has none of these notes."""
+        engine, job, same_jax = self._engine, self._engine.job, stored.get("jax") == jax.__version__
+        same_release = same_jax and stored["written_by"] == __version__
+        if changes(stored.get("method", {}), self.notes["method"], same_release) & {"code", "data"}:
+            if not engine.running or job.costs.budget is not None:
+                raise self.refusal("a different `method`")
+            self._doubt("`method` has other settings")
+        if job.on_host:
+            changed = changes(stored.get("loss", {}), self.notes["loss"], same_release)
+            if changed and not job.given.is_told and not engine.running and not engine.has_work():
+                if changed != {"Python"}:
+                    raise self.refusal("a different `loss`", "`jspsa.Result.load` reads its result. Or repeat")
+                self._doubt("it was finished under another Python, so a change in the black box's code is not seen")
+            elif changed - {"Python"} == {"data"} and stored.get("finished"):  # new code may be a repair
+                self._doubt("it was finished, and the black box holds other data now")
+        elif "loss at x" in stored and _is_pure(job) and not _same(stored["loss at x"], self._loss_at_x()):
+            raise self.refusal("a different `loss`")
+        elif same_jax and stored["loss"] != self.notes["loss"]:
+            if not engine.running and not _is_pure(job):
+                raise self.refusal("a different `loss`")
+            self._doubt("the loss holds other numbers")
+
+    def refusal(self, reason: str, repeat: str = "Repeat") -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path!r} is from another problem: it was made with {reason}. "
+            f"The file is left as it is. {repeat} the call that made it, or give another path."
+        )
+
+    def _doubt(self, reason: str) -> None:
+        warn(f"The checkpoint {self._path!r} is resumed, but {reason}. For a new problem, give another path.")
+
+    def _black_box(self) -> Fingerprint:
+        job = self._engine.job
+        return fingerprint({"loss": unwrap(job.given.loss), "extras": job.given.extras, "own": job.functions})
+
+    def _loss_at_x(self) -> float:
+        x = jax.tree.map(lambda leaf: leaf[(0,) * len(self._engine.lead)], self._engine.look("x")["x"])
+        with self._engine.scope():
+            return _numbers(_loss_at(self._engine.job, x))
+
+
+def _arguments(job: TracedJob) -> dict[str, Any]:
+    space, given = job.space, job.given
+    return job.response.arguments() | {
+        "x0": None if job.draws_start else job.x0,
         "key": jax.random.key_data(job.key),
         "replicates": job.replicates,
         "lower": space.box and space.box.lower,
@@ -42,10 +129,8 @@ def identify(engine: Engine) -> dict[str, Any]:
         "integer": space.integer,
         "log": space.log,
         "maximize": given.maximize,
-        "difference": job.landscape.is_difference,
-        "data": observations and observations.data,
-        "sigma": observations.sigma if observations and observations.has_sigma else None,
         "extras": given.extras,
+        "earlier": job.earlier,
         "xtol": job.xtol,
         "gtol": job.gtol,
         "target": job.target,
@@ -53,57 +138,51 @@ def identify(engine: Engine) -> dict[str, Any]:
         "every": job.every if job.record else None,
         "reduce": given.recording.reduce is not None,
     }
-    with engine.scope():
-        first = _first_run(job)
-        computed = {"x0": _sizes(first.x)} if job.draws_start else {}
-        if engine.prepared.costs.budget is None:  # the steps of a method that plans depend on its budget
-            computed["method"] = compiled_call(trace(functools.partial(_rehearse, engine.prepared), job), job)
-        if can_probe(job):
-            computed["loss elsewhere"] = [loss_at(job, _moved(job, first.x, distance)) for distance in _DISTANCES]
-        if can_probe(job) and not job.landscape.is_difference:
-            computed["loss"] = loss_at(job, first.x)
-        numbers = {name: as_numbers(values) for name, values in computed.items()}
-    numbers["subject"] = getattr(unwrap(given.loss), "subject", "")
-    return numbers | {name: _digest(value) for name, value in exact.items() if name not in numbers}
 
 
-def differences(stored: dict[str, Any], current: dict[str, Any]) -> list[str]:
-    differing = [name for name in current if name in stored and not same(stored[name], current[name])]
-    # The functions were run on the other arguments, so any of those would make them look different too.
-    return [name for name in differing if name not in FUNCTIONS] or sorted({name.split()[0] for name in differing})
+def _computed(job: TracedJob) -> dict[str, Any]:
+    first = _first_run(job)
+    found: dict[str, Any] = {"x0": _sizes(first.x)} if job.draws_start else {}
+    if job.costs.budget is None:  # the steps of a method that plans depend on its budget
+        found["method"] = compiled_call(trace(functools.partial(_rehearse, job), job), job)
+    if _is_pure(job):
+        found["loss elsewhere"] = [_loss_at(job, _moved(job, first.x, distance)) for distance in _DISTANCES]
+    if _is_pure(job) and job.response.points == 1:
+        found["loss"] = _loss_at(job, first.x)
+    subject = getattr(unwrap(job.given.loss), "subject", "")
+    return {name: _numbers(values) for name, values in found.items()} | {"subject": subject}
 
 
-def same(old: Any, new: Any) -> bool:
-    if isinstance(old, str) or isinstance(new, str):
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, str) or isinstance(new, str) or np.shape(old) != np.shape(new):
         return bool(old == new)
     return np.allclose(old, new, rtol=1e-4, atol=0)  # another machine may round differently
 
 
-def as_numbers(values: Any) -> Any:
+def _numbers(values: Any) -> Any:
     return np.nan_to_num(np.asarray(values, float)).tolist()
 
 
-def can_probe(job: TracedJob) -> bool:
+def _is_pure(job: TracedJob) -> bool:
     """A loss that calls the host may cost something or answer differently each time, so it is left alone."""
-    if job.landscape.function is None:
+    if job.on_host:
         return False
-    jaxpr = job.landscape.function.code.jaxpr
+    jaxpr = job.loss.function.function.code.jaxpr  # type: ignore[attr-defined]
     return not jaxpr.effects and not any("callback" in e.primitive.name for outer in jaxpr.eqns for e in nested(outer))
 
 
-def loss_constants(job: TracedJob) -> str:
+def _constants(job: TracedJob) -> str:
     """A digest of every number in a JAX loss. It holds within one version of JAX."""
-    function: Any = job.landscape.function
+    function = job.loss.function.function  # type: ignore[attr-defined]
     return _digest([sorted(set(function.literals())), function.constants])
 
 
 @jax.jit
-def loss_at(job: TracedJob, x: Tree) -> Array:
+def _loss_at(job: TracedJob, x: Tree) -> Array:
     """One measurement of a JAX loss with a fixed key. A difference is from the start."""
-    first, landscape = runs.start(job, None)[0], job.landscape
-    points = tuple(map(job.space.feasible, (x, first.x) if landscape.is_difference else (x,)))
-    value = landscape.function(points, first.seed.key(), landscape.extras)  # type: ignore[misc]
-    return ledger.as_losses(value, landscape.observations)
+    first = runs.start(job, None)[0]
+    points = map(job.space.feasible, (x, first.x)[: job.response.points])
+    return job.response.loss(job.loss.function(*points, key=first.seed.key()))
 
 
 @jax.jit
@@ -139,7 +218,7 @@ def _digest(tree: Tree) -> str:
     return digest.hexdigest()
 
 
-def _rehearse(prepared: Prepared, job: TracedJob) -> Array:
+def _rehearse(whole: TracedJob, job: TracedJob) -> Array:
     """Three numbers that stand for the method: where a few steps on a stand-in loss take it."""
     first = runs.start(job, None)[0]._replace(fun=None, points=None)
 
@@ -150,13 +229,15 @@ def _rehearse(prepared: Prepared, job: TracedJob) -> Array:
         return jnp.log1p(distance(points[0])) + jax.random.uniform(key, dtype=jnp.float32)
 
     def evaluate(request: ledger.Request) -> Array:
-        values = ledger.evaluate(request._replace(function=stand_in, complete=lambda x: x, observations=None))
+        values = ledger.evaluate(request._replace(function=stand_in, complete=lambda x: x, response=Response()))
         return jnp.broadcast_to(values.reshape(-1, *(1,) * (len(request.shape) - 1)), request.shape)
 
-    def update(*arguments: Any) -> Any:
-        return *prepared.update(evaluate, *arguments[:-1])[:3], []
+    def step(loss: Any, space: Any, x: Tree, state: Any, key: Array, spare: Array, told: None) -> Any:
+        extras = {} if job.on_host else whole.given.extras
+        objective = dataclasses.replace(job.objective(x), extras=extras, ledger=ledger.Ledger(evaluate, spare))
+        return *update(whole.given.method, objective, state, key), []
 
-    on_stand_in = dataclasses.replace(job, update=update)  # type: ignore[arg-type]
+    on_stand_in = dataclasses.replace(job, update=step)  # type: ignore[arg-type]
     last = lax.fori_loop(0, _REHEARSED_STEPS, lambda _, run: runs.step(on_stand_in, run, UNLIMITED)[0], first)
     watched = last.nit // job.every if job.records("fun") else 0
     return jnp.stack([distance(last.x), last.trend.last, last.nfev + watched])

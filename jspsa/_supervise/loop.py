@@ -45,15 +45,21 @@ class Progress:
 
 def supervise(engine: Engine) -> Result:
     """Run `engine` to its end. An exception leaves with the result so far as its `partial_result`."""
-    supervision = engine.prepared.job.supervision
-    checkpoint = None if supervision.checkpoint is None else Checkpoint(supervision.checkpoint, engine).open()
+    supervision = engine.job.given.supervision
+    checkpoint = None if supervision.checkpoint is None else Checkpoint(supervision.checkpoint, engine)
+    if not engine.running and not engine.has_work():  # a finished run is only read
+        checkpoint = None
+    if checkpoint:
+        checkpoint.save()
     try:
+        result = None
         try:
             clock = TimeLimit(engine)
-            return engine.finish(_take_steps(engine, checkpoint, clock), clock.final_evals())
+            result = engine.finish(_take_steps(engine, checkpoint, clock), clock.final_evals())
+            return result
         finally:
             if checkpoint:
-                checkpoint.close()
+                checkpoint.close(result)
     except KeyboardInterrupt:
         return engine.finish(Status.INTERRUPTED, 0)
     except Exception as error:
@@ -71,7 +77,7 @@ def _attach(error: Exception, engine: Engine) -> None:
 
 def _take_steps(engine: Engine, checkpoint: Checkpoint | None, clock: TimeLimit) -> Status:
     """Advance until the end, and return the status for replicates that could have gone on."""
-    supervision, every, chunk = engine.prepared.job.supervision, engine.job.every, 1
+    supervision, every, chunk = engine.job.given.supervision, engine.job.every, 1
     callback = supervision.callback
     usual_seconds = min(max(_CHUNK_SECONDS, engine.copied_bytes / _COPIED_PER_SECOND), _MOST_CHUNK_SECONDS)
     with ProgressBar(engine, supervision.progress) as bar:
@@ -103,9 +109,9 @@ def _asks_to_stop(engine: Engine, elapsed: float) -> bool:
     x = seen.pop("x")
     if integer is not None:
         x = jax.tree.map(lambda leaf, whole: np.where(whole, np.round(leaf), leaf), x, integer)
-    progress = Progress(x=engine.prepared.complete(x), measured=seen.pop("trend").last, elapsed=elapsed, **seen)
+    progress = Progress(x=engine.job.complete(x), measured=seen.pop("trend").last, elapsed=elapsed, **seen)
     try:
-        return bool(engine.prepared.job.supervision.callback(progress))  # type: ignore[misc]
+        return bool(engine.job.given.supervision.callback(progress))  # type: ignore[misc]
     except StopIteration:
         return True
 

@@ -15,7 +15,7 @@ class TimeLimit:
     """`final_evals` that the user named are all made. Those that a method chose for a black box are cut to fit."""
 
     def __init__(self, engine: Engine) -> None:
-        job = engine.prepared.job
+        job = engine.job.given
         self._engine, self._began = engine, time.monotonic()
         self._limit = math.inf if job.supervision.time_limit is None else float(job.supervision.time_limit)
         self._is_fixed = job.stopping.final_evals is not None

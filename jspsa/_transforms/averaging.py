@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import optax
 
 from jspsa._core import checks, trees
-from jspsa._core.checks import warn
 from jspsa._core.space import make_box
 from jspsa._core.types import Array, Method, Tree
 from jspsa._measuring import order
@@ -82,15 +81,11 @@ def average_iterates(method: optax.GradientTransformation, *, window: int | None
 
     averaging = order.block("average_iterates", order.ON_STEP, optax.GradientTransformationExtraArgs(init, average))
 
+    entering = order.block("average_iterates", order.Role(wraps=True), optax.identity())
+
     def update(updates: Tree, state: AveragingState, params: Tree = None, **extras: Any) -> tuple[Tree, AveragingState]:
         require_params("average_iterates", params)
-        if (
-            (before := order.read_mark(updates, remove=False))
-            and before.measured
-            and before.params == order.call(params)
-        ):
-            message = f"`{before.by}` measures at the mean, since it stands outside `average_iterates`."
-            warn(f"{message} {order.right_chain('average_iterates')}")
+        updates = entering.update(updates, state, params, **extras)[0]
         step, inner_state = inner.update(updates, state.inner, state.iterate, **extras)
         return averaging.update(step, state._replace(inner=inner_state), params, **extras)
 

@@ -15,7 +15,8 @@ from jspsa._core.space import Space, check_params
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._core.xla import materialize
 from jspsa._losses.host_function import HostFunction
-from jspsa._measuring.objective import Objective, unwrap
+from jspsa._losses.response import unwrap
+from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Design, Estimator, mean_weights
 from jspsa.estimators._estimate import free_leaves

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jspsa._core import checks, trees
+from jspsa._core import trees
 from jspsa._core.types import Array, Tree
 from jspsa._engines.compiled.program import Program
-from jspsa._engines.engine import BAD_START, Engine, Snapshot, tolerating_nan
+from jspsa._engines.engine import BAD_START, Engine, Snapshot, driver_scope
+from jspsa._measuring.archive import map_archive
 from jspsa._problem import budget
 from jspsa._problem.cache import Cache
-from jspsa._problem.prepare import Prepared
+from jspsa._problem.traced_job import TracedJob
 from jspsa._results.result import Result
-from jspsa._results.rows import compacted
 from jspsa._results.status import Status
+from jspsa._storage.rows import compacted
 
 _ROW_BUFFER_BYTES = 2**24
 _LARGE_BYTES = 2**16
@@ -24,15 +25,13 @@ _programs = Cache()
 
 
 class CompiledEngine(Engine):
-    scope = staticmethod(tolerating_nan)
+    scope = staticmethod(driver_scope)
 
-    @tolerating_nan()
-    def __init__(self, prepared: Prepared) -> None:
-        job, plan = prepared.traced, budget.plan(prepared)
-        # Under `jit` every operation is traced, even on concrete arguments.
-        self.is_traced = checks.is_traced(job, lax.optimization_barrier(np.True_))
+    @driver_scope()
+    def __init__(self, job: TracedJob) -> None:
+        plan, self.is_traced = budget.plan(job), job.is_traced
         self._program = program = _programs.get(lambda: Program(job, self.is_traced), job, self.is_traced)
-        super().__init__(prepared, plan, program.run_shape, program.row_shape)
+        super().__init__(job, plan, program.run_shape, program.row_shape)
         self._lanes, self.spans_processes = program.lanes, program.lanes.spans_processes
         self._inputs = [leaf if self.is_traced else self._placed(leaf) for leaf in jax.tree.leaves(job)]
 
@@ -46,7 +45,7 @@ class CompiledEngine(Engine):
 
         # A chunk returns its rows in a buffer of one of a few sizes, so that most budgets share a compilation.
         rows, size = plan.most_steps // job.stride, self.row_bytes + self.points_bytes
-        wanted = 64 if rows <= 64 or prepared.job.supervision.callback else 512 if rows <= 512 else 4096
+        wanted = 64 if rows <= 64 or job.given.supervision.callback else 512 if rows <= 512 else 4096
         self._slots = max(1, min(wanted, _ROW_BUFFER_BYTES // size)) if job.record else 0
 
     def _placed(self, leaf: Any) -> Any:
@@ -65,7 +64,7 @@ class CompiledEngine(Engine):
         rows, points = self._lanes.join([recorded for _, recorded in outputs]) if self.job.record else ({}, {})
         return [run for run, _ in outputs], rows, points
 
-    @tolerating_nan()
+    @driver_scope()
     def advance(self, until: int) -> None:
         first, every = self.tick, self.job.every
         blocks, rows, points = self._advance(self._blocks, self._slots, np.int32(first), np.int32(until))
@@ -93,19 +92,26 @@ class CompiledEngine(Engine):
     def look(self, *fields: str) -> dict[str, Any]:
         return self._lanes.fetch([{name: getattr(run, name) for name in fields} for run in self._blocks])
 
-    @tolerating_nan()
+    @driver_scope()
     def snapshot(self, rows: int = 0, points: int = 0) -> Snapshot:
         run = self._lanes.fetch(self._blocks)
-        return Snapshot(run, tuple(self.budget.limits), {}, self.history.since(rows), self.points.since(points))
+        return Snapshot(run, tuple(self.budget.limits), self.history.since(rows), self.points.since(points))
 
     def restore(self, snapshot: Snapshot) -> None:
         run = self._revived(snapshot)
+        if self.job.archive is not None:  # its room follows the budget
+            empty = jax.tree.map(jnp.zeros_like, self.job.archive)
+            refill = lambda stored: empty.add(stored.unwound())
+            with self.scope():
+                run = run._replace(
+                    state=jax.device_get(map_archive(jax.jit(jax.vmap(refill) if self.lead else refill), run.state))
+                )
         self._blocks, self.tick = self._lanes.split(run), int(np.max(run.nit))
         self.running = bool(np.any(self._can_step(run)))
-        self.history.append(snapshot.history)
-        self.points.append(snapshot.points)
+        self.history.replace(snapshot.history)
+        self.points.replace(snapshot.points)
 
-    @tolerating_nan()
+    @driver_scope()
     def finish(self, unfinished: Status, final_evals: int) -> Result:
         result, final = self._finish(unfinished, final_evals)
         points = final and compacted(self._joined(np, self.points.since(), jax.device_get(final)))
@@ -121,7 +127,7 @@ class CompiledEngine(Engine):
     def _joined(self, library: Any, *points: dict[str, Tree]) -> dict[str, Tree]:
         return jax.tree.map(lambda *parts: library.concatenate(parts, len(self.lead)), *points)
 
-    @tolerating_nan()
+    @driver_scope()
     def run_whole(self) -> Result:
         """The run with no visit to the host. Shapes are fixed, so after an early stop the rows repeat the last."""
         steps, every, stride = self.budget.most_steps, self.job.every, self.job.stride

@@ -19,13 +19,13 @@ from jspsa._core.types import Array, Tree
 from jspsa._problem.budget import UNLIMITED, Limits
 from jspsa._problem.traced_job import TracedJob
 from jspsa._results.result import Result
-from jspsa._results.rows import NOT_MADE
 from jspsa._results.status import Status
 from jspsa._step import run as runs
 from jspsa._step.at_iterate import final_batch
 from jspsa._step.conclusion import conclude
 from jspsa._step.recording import as_points
 from jspsa._step.run import Run
+from jspsa._storage.rows import NOT_MADE
 
 
 class Program:

@@ -1,61 +1,91 @@
 """Where a black box is called."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from jspsa._engines.host.batch import Batch
-from jspsa._engines.host.jax_function import JaxFunction
-from jspsa._losses import loss
-from jspsa._losses.host_function import HostFunction, read_values, wait_for, without_gaps
-from jspsa._measuring.objective import unwrap
-from jspsa._problem.prepare import Prepared
-
-OnValues = Callable[[str, Any], None]
+from jspsa._core.types import Array, Loss, Tree
+from jspsa._losses.host_function import HostFunction
+from jspsa._losses.loss import call
+from jspsa._losses.response import Response, unwrap
+from jspsa._problem.start import split_data
+from jspsa._problem.traced import Traced, trace
+from jspsa._problem.traced_job import TracedJob
+from jspsa._storage.table import Table, state_of
 
 
 class Caller:
-    """Makes a job's measurements. `cause` is why the latest call failed, if it did not simply return NaN."""
+    """Makes the measurements of a table.
 
-    def __init__(self, prepared: Prepared) -> None:
-        self._prepared, self._observations = prepared, prepared.traced.landscape.observations
+    Attributes:
+        cause: Why the latest call failed, if it did not simply return NaN.
+        on_told: Called with what has just been written to the table.
+    """
+
+    def __init__(self, job: TracedJob) -> None:
+        self._job = job
+        self._traces: dict[int, Traced] = {}
         self.cause: str | None = None
-        self._jax_functions: dict[int, JaxFunction] = {}
+        self.on_told: Callable[[dict[str, Any]], None] = lambda rows: None
 
-    def function(self, name: str) -> Any:
-        """What the batch of that name measures; None for the loss itself."""
-        index, functions = name.rpartition(" ")[2], self._prepared.functions
-        return functions[int(index)] if index.isdigit() and int(index) < len(functions) else None
+    def own_function(self, batch: int) -> Loss | None:
+        """What that batch measures, unless it is the loss."""
+        return self._job.functions[batch] if 0 <= batch < len(self._job.functions) else None
 
-    def read(self, value: Any, batch: tuple[int, ...]) -> np.ndarray:
-        """What the loss returned, checked, as an array."""
-        if self._observations is None:
-            return read_values(value, batch)
-        is_missing = np.ndim(value) == 0 if np.ma.isMaskedArray(value) else type(value).__name__ == "NAType"
-        return self._observations.ravel(without_gaps(value) if is_missing else value, batch)
+    def is_loss(self, batches: np.ndarray) -> np.ndarray:
+        return ~np.isin(batches, [index for index, own in enumerate(self._job.functions) if own])
 
-    def measure(self, batches: Mapping[str, Batch], on_values: OnValues) -> None:
-        """Send off all that is waiting in `batches`, and then wait for it."""
-        waiting = [(name, batch, rows) for name, batch in batches.items() if (rows := batch.waiting()).size]
-        wait_for(self._start(*part, on_values) for part in waiting)
+    def response(self, batch: int) -> Response:
+        return Response() if self.own_function(batch) else self._job.response
 
-    def _start(self, name: str, batch: Batch, rows: np.ndarray, on_values: OnValues) -> Callable[[], None]:
-        job, complete = self._prepared.job, self._prepared.complete
-        points, keys = batch.select(rows)
-        own = self.function(name)
-        function = own or unwrap(job.loss)
+    def start(self, table: Table, ids: np.ndarray) -> Iterator[Callable[[], None]]:
+        """Send off these rows, a batch at a time. Give this to `wait_for`."""
+        batches = table.get("batch", ids)
+        for batch in dict.fromkeys(batches.tolist()):
+            yield self._start(table, ids[batches == batch], batch)
+
+    def _start(self, table: Table, ids: np.ndarray, batch: int) -> Callable[[], None]:
+        job, own, response = self._job, self.own_function(batch), self.response(batch)
+        points, keys = points_of(table, ids, 2 if own else response.points), table.get("key", ids)
+        function = own or unwrap(job.given.loss)
 
         def told(index: Any, values: Any, cause: str | None = None) -> None:
-            batch.tell(which := rows[index], values)
+            table.write(rows := outcome(response, np.atleast_1d(ids[index]), values))
             self.cause = cause or self.cause
-            on_values(name, which)
+            self.on_told(rows)
 
         if isinstance(function, HostFunction):
-            read = read_values if own else self.read
-            return function.start(tuple(map(complete, points)), keys, job.extras, told, read)
-        if id(function) not in self._jax_functions:
-            check: Any = loss.as_scalar if own or self._observations is None else self._observations.ravel
-            self._jax_functions[id(function)] = JaxFunction(function, complete, job.extras, check)
-        return functools.partial(told, slice(None), self._jax_functions[id(function)](points, keys))
+            return function.start(tuple(map(job.complete, points)), keys, job.given.extras, told, response.read)
+        return functools.partial(told, slice(None), self._evaluate(function, response, points, keys))
+
+    def _evaluate(self, function: Loss, response: Response, points: tuple[Tree, ...], keys: np.ndarray) -> np.ndarray:
+        """A JAX function beside a black box, as when only the fidelity of QN-SPSA is one, in the user's precision."""
+        extras, complete_extras = split_data(self._job.given.extras)
+
+        def measure(points: tuple[Tree, ...], words: Array, extras: list[Any]) -> Array:
+            key, points = jax.random.wrap_key_data(words, impl="threefry2x32"), tuple(map(self._job.complete, points))
+            return call(function, points, key, complete_extras(extras), response.traced)
+
+        if id(function) not in self._traces:
+            self._traces[id(function)] = trace(measure, *jax.tree.map(lambda leaf: leaf[0], (points, keys)), extras)
+        return np.asarray(_measure_batch(self._traces[id(function)], points, keys, extras), float)
+
+
+def points_of(table: Table, ids: np.ndarray, count: int) -> tuple[Tree, ...]:
+    return tuple(table.get(name, ids) for name in "xy"[:count])
+
+
+def outcome(response: Response, ids: np.ndarray, values: Any) -> dict[str, Any]:
+    """What to write in the table when these rows have come back."""
+    rows = np.empty((len(ids), *response.shape))
+    rows[...] = values
+    columns = response.columns(rows)
+    return columns | {"id": ids, "state": state_of(columns["value"])}
+
+
+@jax.jit
+def _measure_batch(function: Traced, points: tuple[Tree, ...], keys: Array, extras: list[Any]) -> Array:
+    return jax.vmap(function, (0, 0, None))(points, keys, extras)

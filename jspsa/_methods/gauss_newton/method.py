@@ -14,6 +14,7 @@ from jspsa._core.vectors import ratio
 from jspsa._losses.misfit import Observations
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
+from jspsa._measuring.posterior import Posterior
 from jspsa._measuring.recipe import recipe
 from jspsa._methods.gauss_newton import errors, trust, units
 from jspsa._methods.gauss_newton.batch import Lineup
@@ -52,13 +53,14 @@ class GaussNewtonState(NamedTuple):
     first: Array
     moved: Array
 
-    def covariance(self, observations: Observations) -> Array:
-        """That of the flattened parameters, with inf on the diagonal where the data cannot tell."""
-        with jax.default_matmul_precision("highest"):
-            variance = ratio(1, self.size) ** 2 if observations.has_sigma else None
-            matrix = errors.covariance(self.model, observations.observed, variance)
-        unit = jnp.where(self.unit > 0, self.unit, 1)
-        return matrix * unit[None] * unit[:, None]
+
+def _posterior(state: GaussNewtonState, params: Tree, objective: Objective) -> Posterior:
+    observations = objective.require_residuals()
+    with jax.default_matmul_precision("highest"):
+        variance = ratio(1, state.size) ** 2 if observations.has_sigma else None
+        matrix = errors.covariance(state.model, observations.observed, variance)
+    unit = jnp.where(state.unit > 0, state.unit, 1)
+    return Posterior(matrix * unit[None] * unit[:, None])
 
 
 @recipe
@@ -113,7 +115,7 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
         with jax.default_matmul_precision("highest"):
             state = _learn(state, centre, points, residuals, observations, lineup)
             state, target = _propose(state, params, objective, lineup, seed.fold("share"))
-        objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True)
+        objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, posterior=_posterior)
         updates = bounded(trees.unravel(target - x, params), params, objective.box)
         lead = state.lead + (target - (x + trees.ravel(updates)))
         return updates, state._replace(count=optax.safe_increment(state.count), lead=lead)

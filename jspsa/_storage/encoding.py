@@ -68,3 +68,10 @@ def rebuild(stored: Tree, like: Tree, complaint: str) -> Tree:
         raise ValueError(complaint)
     structure: Any = jax.tree.structure(like, is_leaf=lambda other: other is not like)
     return structure.unflatten(rebuild(found[name], child, complaint) for name, child in children)
+
+
+def as_stored(tree: Tree) -> Tree:
+    """In the containers that a file would give it back in."""
+    arrays: list[tuple[int, np.ndarray]] = []
+    header = encode(tree, arrays)
+    return decode(header, memoryview(b"".join(array.tobytes() for _, array in arrays)))

@@ -21,6 +21,10 @@ class Rows:
         if piece and (count := jax.tree.leaves(piece)[0].shape[self.axis]):
             self._pieces.append((len(self) + count, piece))
 
+    def replace(self, rows: dict[str, Tree]) -> None:
+        self._pieces = []
+        self.append(rows)
+
     def since(self, first: int = 0) -> dict[str, Tree]:
         """The rows after an earlier `len`. The time goes by their number alone."""
         count = 0

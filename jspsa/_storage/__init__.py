@@ -1,0 +1,1 @@
+"""What a run keeps on the host, and the files that hold it."""
