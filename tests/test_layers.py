@@ -17,6 +17,8 @@ LAYERS = [
     {"_transforms"},
     {"_methods"},
     {"_problem"},
+    {"_storage"},
+    {"_compat.tables"},  # plain arrays, which `Result.load` needs
     {"_results"},
     {"_step"},
     {"_engines"},
@@ -41,14 +43,19 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def level(parts):
+    return LEVEL.get(".".join(parts[:2]), LEVEL.get("".join(parts[:1]), LEVEL["__init__"]))
+
+
 def test_imports_point_down_and_avoid_private_modules():
     for path in ROOT.rglob("*.py"):
-        own = LEVEL[path.relative_to(ROOT).parts[0].removesuffix(".py")]
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        assert parts[0] in LEVEL
         for name in imports(path):
             package, *rest = name.split(".")
             assert "_src" not in rest, f"{path.name} imports {name}"
             if package == "jspsa":
-                assert LEVEL.get(rest[0] if rest else "", LEVEL["__init__"]) <= own, f"{path.name} imports {name}"
+                assert level(rest) <= level(parts), f"{path.name} imports {name}"
 
 
 def test_no_modules_import_one_another_in_a_circle():

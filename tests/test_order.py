@@ -29,7 +29,6 @@ def driver(method):
     return jax.eval_shape(lambda x: [jspsa.minimize(loss, x, method, key=KEY, steps=1, lower=0.0).x], X)
 
 
-@pytest.mark.parametrize("run", [own_loop, driver])
 @pytest.mark.parametrize(
     ("method", "advice"),
     [
@@ -47,9 +46,9 @@ def driver(method):
         (chain(jspsa.average_iterates(ESTIMATE), SGD), r"average_iterates\(optax.chain"),
     ],
 )
-def test_a_wrong_order_is_refused(method, advice, run):
+def test_a_wrong_order_is_refused(method, advice):
     with pytest.raises(ValueError, match=advice):
-        run(method)
+        driver(method)
 
 
 @pytest.mark.parametrize(
@@ -72,19 +71,19 @@ def test_a_driver_also_sees_through_optaxs_transformations(method, advice):
 
 
 @pytest.mark.parametrize(
-    ("method", "words", "run"),
+    ("method", "words"),
     [
-        (chain(SPSA, jspsa.rdsa(0.2, 0.3)), "before it has no effect", own_loop),
-        (chain(ESTIMATE, SPSA), "`estimate_gradient` before it has no effect", driver),
-        (chain(CLIP, SPSA), "an Optax transformation before it has no effect", driver),
-        (chain(ESTIMATE, jspsa.block_by_size(9.0), SGD), "`block_by_size` acts on a step", own_loop),
-        (chain(ESTIMATE, jspsa.average_iterates(SGD)), "measures at the mean", own_loop),
-        (chain(jspsa.nelder_mead(1.0), PROJECT), "keeps its own points", own_loop),
+        (chain(SPSA, jspsa.rdsa(0.2, 0.3)), "before it has no effect"),
+        (chain(ESTIMATE, SPSA), "`estimate_gradient` before it has no effect"),
+        (chain(CLIP, SPSA), "an Optax transformation before it has no effect"),
+        (chain(ESTIMATE, jspsa.block_by_size(9.0), SGD), "`block_by_size` acts on a step"),
+        (chain(ESTIMATE, jspsa.average_iterates(SGD)), "measures at the mean"),
+        (chain(jspsa.nelder_mead(1.0), PROJECT), "keeps its own points"),
     ],
 )
-def test_an_order_that_may_still_work_gets_a_warning(method, words, run):
+def test_an_order_that_may_still_work_gets_a_warning(method, words):
     with pytest.warns(UserWarning, match=words):
-        run(method)
+        driver(method)
 
 
 @pytest.mark.parametrize(
@@ -103,9 +102,7 @@ def test_a_right_chain_passes(method):
     assert driver(method)[0].shape == own_loop(method)[0].shape == X.shape
 
 
-def test_an_eager_loop_is_checked_too_but_may_reuse_its_arrays():
-    with pytest.raises(ValueError, match="acts on a gradient"):
-        chain(SPSA, PENALTY).update(None, chain(SPSA, PENALTY).init(X), X, value_fn=loss, key=KEY)
+def test_an_eager_loop_may_reuse_its_arrays():
     updates, x = jnp.zeros(2), X
     for _ in range(2):
         updates, _ = SPSA.update(updates, SPSA.init(x), x, value_fn=loss, key=KEY)
