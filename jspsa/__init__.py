@@ -28,6 +28,7 @@ from jspsa._methods.search.random_search import random_search
 from jspsa._methods.search.yakowitz import yakowitz
 from jspsa._methods.smoothed_sa import smoothed_sa
 from jspsa._methods.spsa import spsa
+from jspsa._methods.surrogate import surrogate
 from jspsa._results.result import Result
 from jspsa._results.status import Diagnosis, Status
 from jspsa._studies.check_gains import check_gains
@@ -98,6 +99,7 @@ __all__ = [
     "spsa2",
     "study",
     "summarize",
+    "surrogate",
     "sweep",
     "upgrade_state",
     "yakowitz",

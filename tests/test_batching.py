@@ -256,7 +256,8 @@ def test_no_method_leaves_the_vocabulary(name):
         return method.update(None, method.init(x), x, value_fn=loss, key=key)
 
     equations = dependent_equations(jax.make_jaxpr(step)(x, KEYS[0]).jaxpr, [True, True])
-    assert {equation.primitive.name for equation in equations if not is_known(equation)} == set()
+    one_at_a_time = {"custom_vmap_call"} if name == "surrogate" else set()  # each replicate factors its own matrices
+    assert {equation.primitive.name for equation in equations if not is_known(equation)} == one_at_a_time
 
 
 def test_threefry_leaves_no_loop_in_the_program():

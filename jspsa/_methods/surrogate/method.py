@@ -1,0 +1,214 @@
+"""The method: measure the planned points, fit the model again, go to its minimum, and plan the next points."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jspsa._core import checks, trees
+from jspsa._core.keys import Seed
+from jspsa._core.space import Space, check_params
+from jspsa._core.types import Array, Method, Tree
+from jspsa._core.vectors import ratio, spread, squares
+from jspsa._core.xla import as_data
+from jspsa._measuring.archive import Archive
+from jspsa._measuring.method import measuring
+from jspsa._measuring.objective import Objective
+from jspsa._measuring.posterior import Posterior
+from jspsa._measuring.recipe import recipe
+from jspsa._methods.auto.plan import kept_for_fun
+from jspsa._methods.auto.region import _sizes
+from jspsa._methods.surrogate import design, fitting
+from jspsa._methods.surrogate.model import Frame, Model, walls_among
+from jspsa._methods.surrogate.process import Process, rounding
+from jspsa._transforms.bounds import bounded
+
+_ROUNDS = 40  # steps in a budget, unless `workers` makes them fewer
+_MOST_ROWS, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 100, 32
+_SHARED = 4, 8  # the least and the most measurements to a seed, if they are paired
+_NO_BOUND = 1e3  # times the start's size: a range so wide only stands for infinity
+
+
+class State(NamedTuple):
+    """`centre` is the model's minimum. The parameters follow it once it is shown to beat `start`."""
+
+    count: Array  # type: ignore[assignment]
+    archive: Archive
+    start: Array
+    centre: Array
+    plan: Array  # the next points
+    leeway: Array  # a factor on the spans that no bounds set
+    hyper: Array  # each outcome's hyperparameters
+    known: Array  # whether those have been fitted
+    unlearned: Array  # the measurements that have come since
+    covariance: Array  # of the minimizer
+    slices: Array  # along each parameter: its values, and the loss less two errors, as it is, and plus two
+
+
+@recipe
+def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = False) -> Method:
+    """For costly measurements: a model of all of them says where the minimum is, and where to measure next.
+
+    Args:
+        max_evals: The budget to plan for, and a driver's budget if it has none. A tenth, up to 40, is left for `fun`.
+        workers: How many measurements can be made at once. A step then costs a multiple of this.
+        paired: Give several measurements one key (common random numbers), and model the noise that they share.
+    """
+    max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
+    at_once = 1 if workers is None else checks.whole("workers", workers)
+    final_evals = functools.partial(kept_for_fun, workers=at_once)
+    evals = max(max_evals - final_evals(max_evals), 1)
+    size = at_once * math.ceil(max(min(evals, _MOST_ROWS) / _ROUNDS, _SHARED[0] * paired) / at_once)
+    shared = math.ceil(size / math.ceil(size / _SHARED[1])) if paired else 1
+
+    def init(params: Tree) -> State:
+        check_params(params)
+        if (p := trees.size(params)) > _MOST_PARAMETERS:
+            raise ValueError(
+                f"`surrogate` has a limit of {_MOST_PARAMETERS} parameters, and there are {p:,}. Use `auto`."
+            )
+        x, zeros = trees.ravel(params).astype(float), lambda *shape, dtype=float: jnp.zeros(shape, dtype)
+        return State(
+            count=zeros(dtype=jnp.int32),
+            archive=Archive.empty(max(evals, size), params),
+            start=x + 0,
+            centre=x + 0,
+            plan=zeros(size, p),
+            leeway=zeros() + 1,
+            hyper=zeros(_MOST_OUTCOMES, fitting.count_hyperparameters(p)),
+            known=zeros(_MOST_OUTCOMES, dtype=bool),
+            unlearned=zeros(dtype=jnp.int32),
+            covariance=zeros(p, p),
+            slices=zeros(4, p, design.SLICE),
+        )
+
+    def step(_: Tree, state: State, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, State]:
+        if paired:
+            objective.require_pairing()
+        if objective.response.size > _MOST_OUTCOMES:
+            raise ValueError(
+                f"`surrogate` has a limit of {_MOST_OUTCOMES - 1} constraints. Return the largest of each group."
+            )
+        before, (frame, spans) = objective.recall(state.archive), _frame(state, objective.space, objective.like)
+        turns = (before.arrived + jnp.sum(before.out) + jnp.arange(size)).astype(jnp.int32)
+        scattered = state.centre[None] + spans[None] * design.scatter(frame, seed.fold("scatter"), turns)
+        points = jnp.where(turns[:, None] == 0, state.start[None], jnp.where(state.known.any(), state.plan, scattered))
+        count = jnp.where((state.count == 0) & before.done.any(), 0, size)  # `earlier` rows are modelled first
+        archive = objective.remember(before, points, seed, shared=shared, count=count)
+        unlearned = state.unlearned + jnp.sum(archive.news_since(before), dtype=jnp.int32)
+
+        # One replicate at a time: each has matrices of its own, and loops of its own lengths.
+        think = sequential_vmap(functools.partial(_think, paired=paired, shared=shared))
+        state = state._replace(archive=archive, unlearned=unlearned)
+        state, answer, reports = think(state, objective.space, objective.like, seed.fold("design"), as_data(evals))
+        objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, workers=workers, **reports)
+        objective.report(posterior=_posterior)
+        updates = bounded(trees.unravel(answer - trees.ravel(params), params), params, objective.box)
+        return updates, state._replace(count=optax.safe_increment(state.count))
+
+    return measuring("surrogate", init, step)
+
+
+def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
+    """And each parameter's span: the distance of its bounds, or else what its `scale`, start and travels suggest."""
+    start, centre = state.start, state.centre
+    flat = lambda tree: spread(tree, like).astype(start.dtype)
+    lower, upper = map(flat, space.method_box() or (-jnp.inf, jnp.inf))
+    unscaled = flat(space.scale is None if space.unscaled is None else space.unscaled) > 0
+    size = _sizes(jnp.where(unscaled & (flat(False if space.log is None else space.log) == 0), start, 0))
+    size, width, grid = 2 * jnp.where(size > 0, size, 1), upper - lower, None
+    if space.integer is not None:
+        grid = flat(space.integer) * trees.ravel(space.unit(trees.unravel(centre, like)))
+        size = jnp.maximum(size, 4 * grid)
+    guess = jnp.maximum(size * state.leeway, 2 * jnp.abs(centre - start))
+    spans = jnp.where((width > 0) & (width < _NO_BOUND * jnp.maximum(guess, 2)), width, guess)
+    local = lambda x: (x - centre) / spans
+    admit = lambda x: local(Objective(jnp.sum, like, {}, space).admitted(centre + spans * x))
+    is_projected = getattr(space, "projection", None) is not None
+    return Frame(local(lower), local(upper), None if grid is None else grid / spans, admit, is_projected), spans
+
+
+@functools.partial(jax.jit, static_argnames=("paired", "shared"))
+@jax.default_matmul_precision("highest")
+def _think(
+    state: State, space: Space, like: Tree, seed: Seed, evals: Array, *, paired: bool, shared: int
+) -> tuple[State, Array, dict]:
+    """The state with a new model and plan, the best point, and what to report of it."""
+    archive, (size, p), k = state.archive, state.plan.shape, state.archive.values.shape[1]
+    frame, spans = _frame(state, space, like)
+    points = (archive.points - state.centre[None]) / spans[None]
+    kept = _most_useful(archive, points)
+    rows = fitting.Rows(
+        points[kept],
+        spans,
+        archive.seeds[kept] if paired else None,
+        archive.done[kept],
+        archive.out[kept],
+        archive.failed[kept],
+    )
+    is_due = ~state.known[0] | (2 * state.unlearned >= size) | ~archive.out.any()
+    learn = is_due & (jnp.sum(archive.done) >= jnp.clip(evals // 4, 2, (2 * p + 2)))
+    columns = archive.values[kept].T, jnp.arange(k) == 0, state.hyper[:k], state.known[:k]
+    processes, hyper, known = lax.map(lambda column: fitting.fit(rows, learn, *column), columns)
+    model = Model(processes, rows, walls_among(rows), frame)
+
+    # Points that are out tell nothing yet, but the plan counts on them.
+    told = model._replace(processes=processes._replace(used=processes.used & rows.done[None]))
+    start = frame.admit((state.start - state.centre) / spans)
+    x, levels, is_unfit = told.descend(start)
+    gain, error, level, is_better = _compare(told.loss, start, x)
+    has_left = known.any() & (is_better | is_unfit)
+    turns = archive.arrived + jnp.sum(archive.out) + jnp.arange(size)
+    exploring = (turns % 2 == 1) & (turns + archive.count - turns[0] < 0.5 * (evals + archive.count - turns[0]))
+    plan, covariance, slices = design.choose(model, x, levels, seed, shared, exploring)
+
+    loss = model.loss
+    is_dull = learn & (jnp.max(jnp.where(rows.done, loss.levels, loss.best)) - loss.best < jnp.sqrt(loss.sizes[4]))
+    centre, missed = state.centre + spans * x, jnp.where(has_left, 0, x - start)
+    state = state._replace(
+        centre=jnp.where(known.any(), centre, state.centre),
+        plan=state.centre[None] + spans[None] * plan,
+        leeway=jnp.minimum(state.leeway * jnp.where(is_dull, 2, 1), _NO_BOUND),
+        hyper=state.hyper.at[:k].set(hyper),
+        known=state.known.at[:k].set(known),
+        unlearned=jnp.where(learn, 0, state.unlearned),
+        covariance=(covariance + jnp.outer(missed, missed)) * jnp.outer(spans, spans),
+        slices=slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]),
+    )
+    return state, jnp.where(has_left, centre, state.start), {"gain": (gain, error), "level": level}
+
+
+def _most_useful(archive: Archive, points: Array) -> Array:
+    """The rows to model, those that are done first. The newest were chosen for their worth; then come the nearest."""
+    n = len(points)
+    kept = jnp.arange(n)
+    if n > _MOST_ROWS:
+        is_new = (archive.count - 1 - kept) % n < _MOST_ROWS // 2
+        kept = jnp.argsort(jnp.where(archive.states > 0, jnp.where(is_new, 0, squares(points)), jnp.inf))[:_MOST_ROWS]
+    return kept[jnp.argsort(~archive.done[kept])]
+
+
+def _compare(loss: Process, start: Array, x: Array) -> tuple[Array, Array, Array, Array]:
+    """How far the loss at `x` lies below the start's, the error of that, the loss itself, and whether to go there."""
+    both = jnp.stack([start, x])
+    (means, _, white), prior = loss.predict(both), loss.prior(both, both)
+    variance = prior[0, 0] + prior[1, 1] - 2 * prior[0, 1] - squares(white[0] - white[1])
+    fall, error, levels = (
+        means[0] - means[1],
+        jnp.sqrt(jnp.maximum(variance, rounding(prior[0, 0]))),
+        loss.unwarp(means),
+    )
+    gain = levels[0] - levels[1]
+    return gain, error * ratio(jnp.abs(gain), jnp.abs(fall), 1), loss.origin + levels[1], fall > error
+
+
+def _posterior(state: State, params: Tree, objective: Objective) -> Posterior:
+    to_user = lambda x: trees.ravel(objective.space.to_user(trees.unravel(x, params)))
+    low, mean, high = -state.slices[:0:-1] if objective.maximize else state.slices[1:]
+    slices = {"x": jax.vmap(to_user, 1, 1)(state.slices[0]), "low": low, "mean": mean, "high": high}
+    return Posterior(state.covariance, slices=slices)
