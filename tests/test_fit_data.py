@@ -54,7 +54,7 @@ def test_the_sum_of_squares(data, output, sigma, expected):
     ("data", "output", "sigma", "message"),
     [
         ({"a": [1, 2], "b": [1]}, {"a": [1, 2], "b": [1, 2]}, None, r"output at \['b'\] has shape \(2,\)"),
-        ({"a": [1, 2], "b": [1]}, {"a": [1, 2]}, None, r"has the series \['a'\], but `data` has \['a', 'b'\]"),
+        ({"a": [1, 2], "b": [1]}, {"a": [1, 2]}, None, r"lacks \['b'\] of `data`"),
         ({"a": [1, 2]}, np.ones(2), None, "has no series"),
         ([1, 2], 1.0, None, r"has shape \(\)"),
         ([1, 2], None, None, "it is None"),

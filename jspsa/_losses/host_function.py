@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from jspsa._core.types import Tree
+from jspsa._losses.labels import by_point
 from jspsa._losses.loss import Signature, Wrapped, check_value
 
 _POLL_SECONDS = 0.05
@@ -93,6 +94,27 @@ def _drain(unfinished: list[Calls]) -> None:
 Read = Callable[[Any, tuple[int, ...]], np.ndarray]
 
 
+class Garbled(ValueError, TypeError):
+    """An output that cannot be read, from a function that has given a good one. It fails as if the call had raised."""
+
+
+class Reader:
+    """The `Read` of one run. Until that has seen a good output, a bad one is a mistake in the function."""
+
+    def __init__(self, read: Read, proven: bool = False) -> None:
+        self._read, self.proven = read, proven
+
+    def __call__(self, value: Any, batch: tuple[int, ...]) -> np.ndarray:
+        try:
+            array = self._read(value, batch)
+        except (TypeError, ValueError) as error:
+            if not self.proven:
+                raise
+            raise Garbled(f"{error} Earlier outputs were good: see `retries` and `catch=ValueError`.") from error
+        self.proven = self.proven or bool(np.isfinite(array).any())
+        return array
+
+
 class Told(Protocol):
     def __call__(self, index: Any, values: Any, cause: str | None = None) -> None:
         """Take the values at `index` of a batch. NaN is a failure, and `cause` is a short phrase for its reason."""
@@ -120,7 +142,7 @@ def read_values(value: Any, batch: tuple[int, ...]) -> np.ndarray:
     """The `Read` of a scalar loss."""
     if isinstance(value, float) and not batch:
         return np.float64(value)  # type: ignore[return-value]
-    value = without_gaps(value)
+    value = without_gaps(by_point(value, range(batch[0]), "What the loss returned") if batch else value)
     with_aux = isinstance(value, tuple) and not batch  # NumPy's own error for `(loss, aux)` would not name the loss
     array = value if value is None or with_aux or isinstance(value, dict | str) else np.asarray(value)
     check_value(array, batch)

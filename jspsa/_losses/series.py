@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import sys
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Tree
+from jspsa._losses.labels import by_point, is_pandas, is_row_count, places
 
 Path: TypeAlias = tuple[Any, ...]
 
@@ -26,11 +26,12 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Series:
-    """One array of the data. `labels` is its pandas index, if it has one."""
+    """One array of the data. `labels` and `name` are those that pandas gives it."""
 
     path: Path
     shape: tuple[int, ...]
     labels: tuple[Any, ...] | None = dataclasses.field(default=None, repr=False)
+    name: Any = None
 
     @property
     def size(self) -> int:
@@ -55,21 +56,25 @@ class Series:
         return next(arrays)
 
     def _in_order(self, part: Any, reading: Reading) -> Any:
-        """Where both sides have labels, they decide which entry is which."""
-        if self.labels is None or not (isinstance(part, Mapping) or _is_pandas(part, "Series")):
+        """The entries of `part` that the data has, in the order of the points and of the data."""
+        what = reading.what + at(self.path)
+        if is_pandas(part) and part.ndim == 2 and self.labels is not None:
+            if not reading.batch:
+                part = part[self.name] if self.name is not None and self.name in part else part
+            elif not set(self.labels) <= set(part.columns) and set(self.labels) <= set(part.index):
+                part = part if len(part) == reading.batch[0] != part.shape[1] else part.T  # a column for each point
+        part = by_point(part, range(reading.batch[0]), what) if reading.batch else part
+        if self.labels is None or not (isinstance(part, Mapping) or is_pandas(part)):
             return part
-        labels = tuple(part.keys())
-        if labels == self.labels and not isinstance(part, Mapping):
+        if is_pandas(part) and part.ndim != len(reading.batch) + 1:
             return part
-        places = {label: place for place, label in enumerate(labels)}
-        if len(places) != len(labels) or len(labels) != self.size or places.keys() != set(self.labels):
-            raise ValueError(
-                f"{reading.what}{at(self.path)} has the labels {_some(labels)}, but `data`{at(self.path)} has "
-                f"{_some(self.labels)}. Give both the same labels, or give a plain array to match by position."
-            )
-        values = _numbers(list(part.values()) if isinstance(part, Mapping) else part, reading.what, self.path)
-        ordered = values[np.array([places[label] for label in self.labels])]
-        return ordered.T if reading.batch else ordered
+        own = list(part.keys())
+        if reading.batch and is_row_count(own) and set(own).isdisjoint(self.labels):
+            return part
+        order = places(own, self.labels, what, "`data`")
+        if is_pandas(part):
+            return part.take(order, axis=part.ndim - 1)
+        return _numbers([part[own[place]] for place in order], reading.what, self.path).T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,16 +91,19 @@ class Group:
         return tuple(series for member in self.members for series in member.series)
 
     def read(self, node: Any, reading: Reading) -> Iterator[Any]:
-        """An array for each series, from any container that has the same keys."""
-        parts = self._parts(node, reading)
-        if parts.keys() != set(self.keys):
-            found = f"the series {_some(tuple(parts))}" if parts else f"no series (it is {_kind(node)})"
+        """An array for each series, from any container that has their keys."""
+        parts, what = self._parts(node, reading), reading.what + at(self.path)
+        own = [key for key, _ in parts]
+        # A sequence with more entries than the data does not say which of them are spare.
+        if (self.keys and not parts) or (
+            len(parts) > len(self.keys) and not (isinstance(node, Mapping) or is_pandas(node))
+        ):
             raise ValueError(
-                f"{reading.what}{at(self.path)} has {found}, but `data`{at(self.path)} has {_some(self.keys)}. "
-                "Give both the same series."
+                f"{what} has {len(parts) or 'no'} series (it is {_kind(node)}), but `data`{at(self.path)} has "
+                f"{len(self.keys)}. Give both the same series."
             )
-        for key, member in zip(self.keys, self.members, strict=True):
-            yield from member.read(parts[key], reading)
+        for place, member in zip(places(own, self.keys, what, "`data`"), self.members, strict=True):
+            yield from member.read(parts[place][1], reading)
 
     def build(self, arrays: Iterator[Any]) -> Tree:
         members = [member.build(arrays) for member in self.members]
@@ -103,48 +111,48 @@ class Group:
             return (jnp if isinstance(members[0], jax.Array) else np).stack(members, axis=-1)
         return self.structure.unflatten(members)
 
-    def _parts(self, node: Any, reading: Reading) -> dict[Any, Any]:
-        if isinstance(node, Mapping) or _is_pandas(node, "Series") or _is_pandas(node, "DataFrame"):
-            return {key: part for key, part in node.items() if part is not None}  # type: ignore[union-attr]
+    def _parts(self, node: Any, reading: Reading) -> list[tuple[Any, Any]]:
+        if isinstance(node, Mapping) or is_pandas(node):
+            return [(key, part) for key, part in node.items() if part is not None]
         if not _is_leaf(node) and self.structure is not None:
-            return _children(node)[0]
+            return list(children(node)[0].items())
         array = _numbers(node, reading.what, self.path)
         if reading.broadcast and array.ndim == 0:
-            return dict.fromkeys(self.keys, array)
+            return [(key, array) for key in self.keys]
         if self.structure is None:  # a table given as a plain array
             whole = Series(self.path, (*self.series[0].shape, len(self.keys)))
             table = next(whole.read(array, reading)).reshape(*reading.batch, *whole.shape)
-            return {key: table[..., place] for place, key in enumerate(self.keys)}
+            return [(key, table[..., place]) for place, key in enumerate(self.keys)]
         axis = len(reading.batch)  # the series of a list or tuple, stacked
         is_stack = array.ndim > axis and self.keys == tuple(range(len(self.keys)))
-        return dict(enumerate(array.swapaxes(0, axis))) if is_stack else {}
+        return list(enumerate(array.swapaxes(0, axis))) if is_stack else []
 
 
 Layout: TypeAlias = Series | Group
 
 
 def layout_of(data: Tree, path: Path = ()) -> Layout:
-    if _is_pandas(data, "DataFrame"):
+    if is_pandas(data) and data.ndim == 2:
         if not data.columns.is_unique:
             raise ValueError(f"`data`{at(path)} has two columns of one name. Give each its own.")
         labels = tuple(data.index)
         return Group(path, tuple(data), tuple(Series((*path, key), (len(data),), labels) for key in data), None)
     if _is_leaf(data):
-        labels_or_none = tuple(data.index) if _is_pandas(data, "Series") else None
-        return Series(path, _numbers(data, "`data`", path).shape, labels_or_none)
-    children, structure = _children(data)
-    return Group(path, tuple(children), tuple(layout_of(v, (*path, k)) for k, v in children.items()), structure)
+        labelled = (tuple(data.index), data.name) if is_pandas(data) else ()
+        return Series(path, _numbers(data, "`data`", path).shape, *labelled)
+    parts, structure = children(data)
+    return Group(path, tuple(parts), tuple(layout_of(v, (*path, k)) for k, v in parts.items()), structure)
 
 
 def at(path: Path) -> str:
     return " at " + "".join(f"[{key!r}]" for key in path) if path else ""
 
 
-def _children(node: Any) -> tuple[dict[Any, Any], Any]:
+def children(node: Any) -> tuple[dict[Any, Any], Any]:
     """One level of a pytree, by key."""
-    children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda part: part is not node and part is not None)
+    parts, structure = jax.tree.flatten_with_path(node, is_leaf=lambda part: part is not node and part is not None)
     name = lambda entry: next(getattr(entry, field) for field in ("key", "idx", "name") if hasattr(entry, field))
-    return {name(path[0]): child for path, child in children}, structure
+    return {name(path[0]): child for path, child in parts}, structure
 
 
 def _is_leaf(node: Any) -> bool:
@@ -156,28 +164,28 @@ def _is_leaf(node: Any) -> bool:
     return all(part is None or np.isscalar(part) or getattr(part, "shape", None) == () for part in node)
 
 
-def _is_pandas(value: Any, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
-
-
 def _numbers(value: Any, what: str, path: Path) -> Any:
     """`value` as floats, in float64 unless it is traced, with NaN for each entry that is masked or missing."""
-    complaint = f"{what}{at(path)} must be an array of real numbers, but it is {_kind(value)}."
     try:
         if not isinstance(value, np.ndarray | dict) and is_traced(value):
             array = jnp.asarray(value)
-            if not jnp.iscomplexobj(array):
+            if (kinds := {array.dtype.kind}) != {"c"}:
                 return array.astype(jnp.result_type(float))
-        elif _is_pandas(value, "Series") or _is_pandas(value, "DataFrame"):
-            if all(dtype.kind not in "cmM" for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])):
+        elif is_pandas(value):
+            if (kinds := {dtype.kind for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])}).isdisjoint(
+                "cmM"
+            ):
                 return np.where(value.isna(), np.nan, value.to_numpy()).astype(np.float64)
-        elif value is not None:
+        else:
             masked = value if type(value) is np.ndarray else np.ma.asarray(value)
-            if masked.dtype.kind not in "cmMSU":
+            if (kinds := {masked.dtype.kind}).isdisjoint("cmMSU") and value is not None:
                 return np.asarray(np.ma.filled(masked.astype(np.float64), np.nan))
-    except (TypeError, ValueError) as error:
-        raise TypeError(complaint) from error
-    raise TypeError(complaint)
+    except (TypeError, ValueError):
+        kinds = set()
+    advice = ' Give its two parts, in the data and the model alike: `{"real": z.real, "imag": z.imag}`.' * (
+        "c" in kinds
+    )
+    raise TypeError(f"{what}{at(path)} must be an array of real numbers, but it is {_kind(value)}.{advice}")
 
 
 def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
@@ -187,7 +195,3 @@ def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
 def _kind(value: Any) -> str:
     dtype = f" of {value.dtype}" if hasattr(value, "dtype") else ""
     return "None" if value is None else f"of type {type(value).__name__}{dtype}"
-
-
-def _some(keys: tuple[Any, ...]) -> str:
-    return str(list(keys)) if len(keys) <= 8 else f"{str(list(keys[:5]))[:-1]}, ...] ({len(keys)} in all)"

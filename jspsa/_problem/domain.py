@@ -11,7 +11,8 @@ from jspsa._core import checks, trees
 from jspsa._core.checks import warn
 from jspsa._core.space import Box, Space, make_box, per_leaf, require, require_known
 from jspsa._core.types import Tree
-from jspsa._problem.start import is_pandas
+from jspsa._losses.labels import is_pandas, is_row_count, places
+from jspsa._losses.series import children
 
 
 class Domain(NamedTuple):
@@ -79,38 +80,37 @@ def _whole_box(box: Box, integer: Tree, log: Tree) -> Box:
 def _by_label(name: str, value: Any, start: Any) -> Any:
     """`value` in the order of `start`, wherever both have labels and either is a pandas object."""
     if is_pandas(value) and is_pandas(start) and value.ndim == start.ndim:
-        return _reindexed(name, value, start)
-    if is_pandas(value) and value.ndim == 1 and (isinstance(start, Mapping) or is_pandas(start)):
-        value = dict(value.items())
-    if isinstance(value, Mapping) and is_pandas(start):
-        labels = start.axes[-1]
-        require_known(name, value, list(labels))
-        row = [value.get(label) for label in labels]
+        # The place of a label that is left out is -1, which finds the None that is added here.
+        padded = np.full(np.add(value.shape, 1), None, object)
+        padded[tuple(map(slice, value.shape))] = value.to_numpy()
+        return padded[np.ix_(*(_places(name, *pair) for pair in zip(value.axes, start.axes, strict=True)))]
+    if (is_pandas(value) or isinstance(value, Mapping)) and is_pandas(start):
+        row = _in_order(name, value, start.keys())
         return row if start.ndim == 1 else [row] * len(start)
-    if (
-        isinstance(value, Mapping)
-        and isinstance(start, Mapping)
-        and any(map(is_pandas, jax.tree.leaves((value, start))))
-    ):
-        return {key: _by_label(name, part, start.get(key)) for key, part in value.items()}
-    if type(value) in (list, tuple) and type(start) is type(value) and len(value) == len(start):
-        return type(value)(_by_label(name, *pair) for pair in zip(value, start, strict=True))
-    return value
+    if start is None or jax.tree_util.all_leaves([start]) or not any(map(is_pandas, jax.tree.leaves((value, start)))):
+        return value
+    if isinstance(start, Mapping) and (is_pandas(value) or isinstance(value, Mapping)):
+        given = _in_order(name, value, start)
+        return {key: _by_label(name, part, start[key]) for key, part in zip(start, given, strict=True)}
+    if is_pandas(value):  # one for all the leaves
+        return jax.tree.map(lambda leaf: _by_label(name, value, leaf), start)
+    if type(value) is not type(start):
+        return value
+    (own, structure), parts = children(value), children(start)[0]
+    return structure.unflatten(_by_label(name, part, parts.get(key)) for key, part in own.items())
 
 
-def _reindexed(name: str, value: Any, start: Any) -> Any:
-    places = []
-    for own, wanted in zip(value.axes, start.axes, strict=True):
-        if own.equals(wanted) or (len(own) == len(wanted) and not own.isin(wanted).any()):
-            if not own.equals(wanted) and list(own) != list(range(len(own))):
-                warn(f"`{name}` has none of the labels of `x0`, so it is matched by position. Give it the same labels.")
-            places.append(np.arange(len(own)))
-            continue
-        require_known(name, own, list(wanted))
-        if not own.is_unique:
-            raise ValueError(f"`{name}` repeats a label, so it cannot be matched with `x0`. Give each label once.")
-        places.append(own.get_indexer(wanted))
-    # The place of a label that is left out is -1, which finds the None that is added here.
-    padded = np.full(np.add(value.shape, 1), None, object)
-    padded[tuple(map(slice, value.shape))] = value.to_numpy()
-    return padded[np.ix_(*places)]
+def _in_order(name: str, value: Any, wanted: Any) -> list[Any]:
+    """The entry of `value` for each label, or None."""
+    require_known(name, value.keys(), dict.fromkeys(wanted))
+    entries = [*(entry for _, entry in value.items()), None]
+    return [entries[place] for place in places(value.keys(), wanted, f"`{name}`", "`x0`", partial=True)]
+
+
+def _places(name: str, own: Any, wanted: Any) -> list[int]:
+    if len(own) == len(wanted) and not own.isin(wanted).any():
+        if not is_row_count(own):
+            warn(f"`{name}` has none of the labels of `x0`, so it is matched by position. Give it the same labels.")
+        return list(range(len(own)))
+    require_known(name, own, dict.fromkeys(wanted))
+    return places(own, wanted, f"`{name}`", "`x0`", partial=True)
