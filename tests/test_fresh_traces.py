@@ -1,9 +1,11 @@
 """What runs is what the user's functions compute now, and no argument is dropped or misread."""
 
+import collections
 import dataclasses
 import functools
 import gc
 import random
+import sysconfig
 import weakref
 
 import jax
@@ -205,3 +207,66 @@ def test_a_clean_loss_does_not_trip_debug_nans_and_a_state_may_hold_a_key(wrap, 
         run(checkpoint=tmp_path / "run")
         resumed = run(steps=9, checkpoint=tmp_path / "run")
     assert resumed.x == run(steps=9).x == pytest.approx(1, abs=0.1)
+
+
+def in_custom_rule(inner, x):
+    outer = jax.custom_jvp(lambda x: inner(x))
+    outer.defjvp(lambda primals, tangents: (inner(*primals), *tangents))
+    return outer(x)
+
+
+@pytest.mark.parametrize(
+    ("shape", "around"),
+    [
+        ((2,), lambda inner, x: jax.lax.scan(lambda x, _: (inner(x), None), x, length=1)[0]),
+        ((2,), lambda inner, x: jax.lax.cond(x < 99, inner, lambda x: x, x)),
+        ((2,), lambda inner, x: jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, inner(c[1])), (0, x))[1]),
+        ((2,), lambda inner, x: in_custom_rule(jax.checkpoint(inner), x)),
+        ((), lambda inner, x: inner(x)),
+    ],
+)
+def test_an_array_that_is_changed_in_place_is_seen_at_any_depth(shape, around, compilations):
+    goal = np.ones(shape, np.float32)
+    inner = jax.jit(lambda x: jnp.mean((x - goal) ** 2))
+    loss = lambda x: around(inner, x)
+    assert solve(loss).x == 1
+    goal += 4
+    assert solve(loss).x == 5
+    compilations.clear()
+    assert solve(loss).x == 5 and not compilations
+
+
+def test_a_callback_from_an_installed_module_runs_its_own_closure():
+    source = "def make(log, goal):\n    return lambda x: log.append(x) or (x - goal[0]) ** 2"
+    module = {}
+    exec(compile(source, f"{sysconfig.get_path('purelib')}/simulator.py", "exec"), module)
+
+    def run(log, goal):
+        callback = module["make"](log, goal)
+        return solve(lambda x: jax.pure_callback(callback, x, x, vmap_method="sequential")).x
+
+    first, second, goal = [], [], [1.0]
+    assert run(first, goal) == 1
+    goal[0], calls = 7.0, len(first)
+    assert run(second, [1.0]) == 1 and len(first) == len(second) == calls
+
+
+@pytest.mark.parametrize("kind", [np.random.PCG64, np.random.Philox, np.random.SFC64])
+def test_numpys_global_generator_may_be_of_any_kind(kind):
+    usual = np.random.get_bit_generator()
+    np.random.set_bit_generator(kind(0))
+    try:
+        assert solve(lambda x: (x - 1) ** 2).x == 1
+        with pytest.warns(UserWarning, match="frozen"):
+            solve(jax.jit(lambda x: x**2 + np.random.normal()))  # noqa: NPY002
+    finally:
+        np.random.set_bit_generator(usual)
+
+
+def test_a_dict_comes_sorted_and_an_ordered_dict_in_its_own_order():
+    for kind, order in ((dict, ["depth", "width"]), (collections.OrderedDict, ["width", "depth"])):
+        seen = []
+        loss = lambda x, seen=seen: seen.append(list(x)) or x["width"] ** 2
+        for wrapped in (loss, jspsa.blackbox(loss)):
+            assert list(solve(wrapped, kind(width=1.0, depth=2.0), upper={"width": 3}).x) == order
+        assert seen == [order] * len(seen)

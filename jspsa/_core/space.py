@@ -102,15 +102,42 @@ def _positive_exp(leaf: Any) -> Any:
     return jnp.clip(jnp.exp(leaf), limits.tiny, limits.max)
 
 
-def make_box(lower: Any, upper: Any, params: Tree) -> Box | None:
+def make_box(lower: Any, upper: Any, params: Tree, *, inward: bool = True) -> Box | None:
+    """The bounds in the parameters' dtypes: the nearest numbers within them as given, or if not `inward`, of all."""
     if lower is None and upper is None:
         return None
     box = Box(per_leaf("lower", lower, params, -np.inf), per_leaf("upper", upper, params, np.inf))
     require(lambda low, high: low <= high, "`lower` is above `upper`{}, or one is NaN. Give lower <= upper.", *box)
-    return box
+    if not inward:
+        return box
+    low, high = per_leaf("lower", lower, params, -np.inf, side=1), per_leaf("upper", upper, params, np.inf, side=-1)
+
+    def unless_crossed(own: Any, nearest: Any, low: Any, high: Any) -> Any:
+        """With no number between them, as when both are 0.1, the nearest must do."""
+        if is_readable(low) and is_readable(high):
+            return np.where(crossed, nearest, own) if np.any(crossed := np.asarray(low) > np.asarray(high)) else own
+        return jnp.where(low > high, nearest, own)
+
+    return Box(*(jax.tree.map(unless_crossed, own, box.lower, low, high) for own in (low, high)))
 
 
-def per_leaf(name: str, value: Any, params: Tree, default: Any, dtype: Any = None) -> Tree:
+def _rounded(exact: Any, dtype: Any, side: int) -> Any:
+    """`exact` in `dtype`, rounded up for a `side` of 1 and down for -1. A bound beyond the range is no bound."""
+    xp: Any = jnp if isinstance(exact, jax.Array) else np
+    near = exact.astype(dtype)
+    if not side or exact.dtype == dtype or not jnp.issubdtype(exact.dtype, jnp.floating):
+        return near
+    past = (side * near.astype(exact.dtype) < side * exact) & xp.isfinite(near)
+    near = xp.where(past, xp.nextafter(near, xp.asarray(side * np.inf, dtype)), near)
+    tiny = float(jnp.finfo(trees.working_dtype(near)).tiny)  # XLA takes anything smaller for zero
+    return (
+        xp.where((side * exact > 0) & (side * exact < tiny), xp.asarray(side * tiny, dtype), near)
+        if dtype != np.float16
+        else near
+    )
+
+
+def per_leaf(name: str, value: Any, params: Tree, default: Any, dtype: Any = None, side: int = 0) -> Tree:
     """A scalar, or a tree shaped like `params`, as a tree with an array for each leaf. None stands for `default`."""
     remedy = f"Give `{name}` as one number, or in the structure and shapes of the parameters."
     value = _completed(name, value, params)
@@ -130,7 +157,7 @@ def per_leaf(name: str, value: Any, params: Tree, default: Any, dtype: Any = Non
             with np.errstate(over="ignore"):  # a bound beyond a narrow dtype's range is no bound
                 # A copy, since JAX reuses what it made of an array before, whatever the precision is now.
                 on_device = is_traced(part) or (isinstance(part, jax.Array) and part.dtype == wanted)
-                part = jnp.array(part, wanted) if on_device else np.array(part, wanted)
+                part = _rounded(jnp.array(part) if on_device else np.array(part, np.float64), wanted, side)
         except (ValueError, TypeError):
             raise TypeError(f"`{name}`{_at(path)} is {part!r}, which is not an array of numbers. {remedy}") from None
         if part.shape not in ((), np.shape(leaf)):

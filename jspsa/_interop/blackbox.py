@@ -43,13 +43,15 @@ def blackbox(
     far as `partial_result`.
 
     Args:
-        fn: `fn(x)`, with `x` structured like `x0`. It gets the driver's `extras` that it names.
+        fn: `fn(x)`, with `x` structured like `x0`. It gets the driver's `extras` that it names. A dict comes with its
+            keys sorted, so read it by name; an `OrderedDict` keeps its own order.
         executor: Any `concurrent.futures` executor, such as a Dask client's `get_executor()`. All measurements
             of a step that do not depend on one another, across replicates too, go to it together.
         batched: Call `fn` once for all those, with the points stacked on a leading axis. It returns a value for each,
             and gets an array for `seed`, a list for `rng` and an array for `key`.
         max_batch: The most points in one such call. A larger batch is split, and its parts go out together.
         retries: How often to call again, with the same seed, after an exception, a timeout or a worker's death.
+            Once there has been a good output, one that cannot be read, as of the wrong length, is a `ValueError`.
         timeout: Seconds that a call may run, its wait for a worker aside. A late call counts as failed. It is
             abandoned, not killed.
         catch: Exceptions that count as failed measurements, once the retries are used up.

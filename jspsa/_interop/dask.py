@@ -10,7 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
 
-from jspsa._interop.workers import Late, Task, Workers, with_deadline
+from jspsa._interop.workers import Late, Task, Workers, copying, with_deadline
 
 
 def is_dask(executor: Executor | None) -> bool:
@@ -79,7 +79,7 @@ class DaskWorkers(Workers):
 
 def _on_worker(key: str, function: Any, count: int, plain: dict[Any, Any], timeout: float | None) -> Callable[..., Any]:
     """A call of `function`, whose first `count` arguments are named by their positions."""
-    limited = None if timeout is None else with_deadline(timeout)
+    limited, copied = None if timeout is None else with_deadline(timeout), copying()
 
     def measure(names: list[Any], data: list[Any]) -> Any:
         from distributed import get_worker
@@ -88,6 +88,6 @@ def _on_worker(key: str, function: Any, count: int, plain: dict[Any, Any], timeo
             raise RuntimeError("The run has stopped, so this call was withdrawn.")
         keywords = plain | dict(zip(names, data, strict=True))
         call = functools.partial(function, *[keywords.pop(index) for index in range(count)], **keywords)
-        return call() if limited is None else limited(call)
+        return copied(call if limited is None else functools.partial(limited, call))
 
     return measure

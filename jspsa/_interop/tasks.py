@@ -2,15 +2,17 @@
 
 import collections
 import contextlib
+import functools
 import queue
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future
 from typing import Any, NamedTuple
 
+from jspsa._core.settings import carrier
 from jspsa._interop.dask import DaskWorkers, is_dask
 from jspsa._interop.processes import ProcessWorkers, is_process_pool
 from jspsa._interop.workers import RESUME, Late, Task, Workers, with_deadline
-from jspsa._losses.host_function import Calls, InTurn
+from jspsa._losses.host_function import Calls, Garbled, InTurn
 
 
 class Policy(NamedTuple):
@@ -36,17 +38,23 @@ def launch(tasks: Tasks, policy: Policy) -> Calls:
         kind = DaskWorkers if is_dask(executor) else ProcessWorkers if is_process_pool(executor) else Workers
         return _OnExecutor(tasks, policy, kind(executor, policy.timeout))
 
+    def call(task: Task) -> Any:
+        if policy.timeout is None:
+            return task()
+        return Late.check(with_deadline(policy.timeout)(functools.partial(carrier(), task)), policy.timeout)
+
     def make(index: int) -> None:
-        for tries_left in range(policy.retries, -1, -1):
-            task, timeout = tasks.task(index), policy.timeout
+        for _ in range(policy.retries + 1):
             try:
-                value = task() if timeout is None else Late.check(with_deadline(timeout)(task), timeout)
-            except Exception as error:  # noqa: BLE001  (`_give_up` raises it, unless it is to be caught)
-                if not tries_left:
-                    _give_up(tasks, policy, index, error)
-            else:
+                value = call(tasks.task(index))
+            except Exception as own:  # noqa: BLE001  (`_give_up` raises it, unless it is to be caught)
+                error = own
+                continue
+            try:
                 return tasks.finished(index, value)
-        return None
+            except Garbled as garbled:
+                error = garbled
+        return _give_up(tasks, policy, index, error)
 
     return InTurn(make, tasks.count)
 
@@ -130,8 +138,8 @@ class _OnExecutor(Calls):
         if error is None:
             try:
                 self._tasks.finished(index, self._workers.value(future))
-            except Late as late:
-                self._lost(self._forget(future), late)
+            except (Late, Garbled) as failure:
+                self._lost(self._forget(future), failure)
             except Exception:
                 self._forget(future)
                 raise

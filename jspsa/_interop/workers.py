@@ -1,6 +1,7 @@
 """What jspsa needs to know of any executor: which calls have begun, which are late, and whose fault an error is."""
 
 import contextvars
+import copy
 import dataclasses
 import functools
 import pickle
@@ -10,6 +11,8 @@ import weakref
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeAlias
+
+from jspsa._core.settings import carrier
 
 Task: TypeAlias = "functools.partial[Any]"
 
@@ -56,6 +59,33 @@ def with_deadline(timeout: float) -> Callable[[Callable[[], Any]], list[Any]]:
     return run
 
 
+def copying() -> Callable[[Callable[[], Any]], Any]:
+    """A function that makes a call and copies its output, which the thread's next call may refill. Dask can send it."""
+
+    def run(call: Callable[[], Any]) -> Any:
+        output = call()
+        try:
+            return copy.deepcopy(output)
+        except Exception:  # noqa: BLE001  (an object may refuse with any error)
+            return output
+
+    return run
+
+
+@dataclasses.dataclass
+class _OnThread:
+    """A task for a thread of this process. Another process gets the bare task, and can only send back a copy."""
+
+    task: Task
+    carried: Callable[..., Any]
+
+    def __call__(self) -> Any:
+        return self.carried(copying(), self.task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return functools.partial, (self.task,)
+
+
 @dataclasses.dataclass
 class Load:
     """What one executor is doing. It outlives a batch, since batches share workers and a late call keeps its own."""
@@ -79,6 +109,7 @@ class Workers:
         self.executor, self.timeout = executor, timeout
         self.tick = 0.05 if timeout is None else min(0.05, timeout / 10)  # seconds between looks at the clock
         self.load = _loads.setdefault(executor, Load()) if type(executor).__hash__ is not None else Load()
+        self._carried = carrier()
         self._began: dict[Future[Any], float] = {}
         self._sent_at = self._looked_at = time.monotonic()
 
@@ -98,7 +129,7 @@ class Workers:
         return future
 
     def send(self, task: Task) -> Future[Any]:
-        return self.executor.submit(task)
+        return self.executor.submit(_OnThread(task, self._carried))
 
     def value(self, future: Future[Any]) -> Any:
         return future.result()

@@ -110,7 +110,7 @@ class Reader:
         except (TypeError, ValueError) as error:
             if not self.proven:
                 raise
-            raise Garbled(f"{error} Earlier outputs were good: see `retries` and `catch=ValueError`.") from error
+            raise Garbled(f"{error} Earlier outputs were good: `catch=ValueError` goes on past it.") from error
         self.proven = self.proven or bool(np.isfinite(array).any())
         return array
 

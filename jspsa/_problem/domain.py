@@ -23,12 +23,15 @@ class Domain(NamedTuple):
     log: Tree = None
 
 
-def make_space(domain: Domain, x0: Any, x: Tree, *, drawn: bool) -> Space:
-    """The space of the parameters `x`, which the user gave as `x0`. A start that is `drawn` is checked later."""
+def make_space(domain: Domain, x0: Any, x: Tree, *, drawn: bool, inward: bool = True) -> Space:
+    """The space of the parameters `x`, which the user gave as `x0`. A start that is `drawn` is checked later.
+
+    A start on a bound may round to just outside it, so it is checked against bounds that are rounded as it is.
+    """
     lower, upper, scale, integer, log = (_by_label(*given, x0) for given in domain._asdict().items())
-    box, integer, log = make_box(lower, upper, x), _mask("integer", integer, x), _mask("log", log, x)
+    box, integer, log = make_box(lower, upper, x, inward=inward), _mask("integer", integer, x), _mask("log", log, x)
     if not drawn:
-        _check_start(x, box, log)
+        _check_start(x, make_box(lower, upper, x, inward=False), log)
     if log is not None and box is not None:
         require(lambda log, high: ~log | (high > 0), "`upper`{} must be positive where `log` is set.", log, box.upper)
     if integer is not None and (box is not None or log is not None):

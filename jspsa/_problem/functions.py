@@ -1,6 +1,7 @@
 """The user's own functions: traced anew at each call, and checked for what a trace would get wrong."""
 
 import dataclasses
+import pickle
 import random
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
@@ -77,8 +78,7 @@ def trace_steadily(name: str, remedy: str, function: Callable[..., Tree], *args:
 
 def _global_draws() -> Any:
     # A function under `jit` is not traced again, so only the generators show that it drew.
-    state: Any = np.random.get_state()  # noqa: NPY002
-    return state[1][0], state[2:], random.getstate()[1][-1]
+    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()  # noqa: NPY002
 
 
 def _equal(first: list[Any], second: list[Any]) -> bool:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import hashlib
+import os
 import sysconfig
 import types
 import weakref
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -13,9 +15,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_JAX = os.path.dirname(jax.__file__) + os.sep
 _DERIVATIVE_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})  # nothing differentiates a loss
 _MOST_DEPTH = 12
-_known: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Any, tuple[Hashable, list[Any]]] = weakref.WeakKeyDictionary()
 
 
 def is_library_code(code: types.CodeType) -> bool:
@@ -36,9 +39,17 @@ class _Same:
 
 
 def jaxpr_key(jaxpr: Any) -> Hashable:
-    if (key := _known.get(jaxpr)) is not None:
-        return key
+    # A NumPy array deep inside, as in a `jit` in a `scan`, is compiled in, and may since have been changed in place.
+    key, arrays = _structure(jaxpr)
+    return key, *(hashlib.sha1(np.asarray(array).tobytes(), usedforsecurity=False).digest() for array in arrays)
+
+
+def _structure(jaxpr: Any) -> tuple[Hashable, list[Any]]:
+    """The part of the key that cannot change, and the NumPy arrays that are held at any depth."""
+    if (known := _known.get(jaxpr)) is not None:
+        return known
     numbers: dict[Any, int] = {}
+    arrays: list[Any] = []
 
     def defined(variables: Any) -> tuple[Any, ...]:
         for variable in variables:
@@ -46,36 +57,43 @@ def jaxpr_key(jaxpr: Any) -> Hashable:
         return tuple(variable.aval for variable in variables)
 
     def used(atoms: Any) -> tuple[Any, ...]:
+        arrays.extend(a.val for a in atoms if isinstance(a, Literal) and isinstance(a.val, np.ndarray))
         return tuple((a.aval, np.asarray(a.val).tobytes()) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
     parts = [defined([*jaxpr.constvars, *jaxpr.invars])]
     for equation in jaxpr.eqns:
         ignored = _DERIVATIVE_RULES if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call") else ()
-        params = tuple((name, _key(value)) for name, value in equation.params.items() if name not in ignored)
+        params = tuple((name, _key(value, arrays)) for name, value in equation.params.items() if name not in ignored)
         parts.append((equation.primitive, used(equation.invars), params, equation.ctx, defined(equation.outvars)))
-    key = _known[jaxpr] = (*parts, used(jaxpr.outvars))
-    return key
+    key = (*parts, used(jaxpr.outvars))
+    known = _known[jaxpr] = key, list({id(array): array for array in arrays}.values())
+    return known
 
 
-def _key(thing: Any, depth: int = 0) -> Any:
+def _key(thing: Any, arrays: list[Any], depth: int = 0) -> Any:
     """The key of an operation's parameter. A callback is one, and a trace makes its wrappers anew."""
     if thing is None or isinstance(thing, str | int):
         return thing
-    inner = functools.partial(_key, depth=depth + 1)
+    inner = functools.partial(_key, arrays=arrays, depth=depth + 1)
     if isinstance(thing, Jaxpr | ClosedJaxpr):
-        return jaxpr_key(getattr(thing, "jaxpr", thing)), tuple(map(_Same, getattr(thing, "consts", ())))
+        (key, held), constants = _structure(getattr(thing, "jaxpr", thing)), getattr(thing, "consts", ())
+        arrays.extend([*held, *(c for c in constants if hasattr(c, "__array__") and not isinstance(c, jax.Array))])
+        return key, tuple(map(_Same, constants))
     if depth > _MOST_DEPTH or isinstance(thing, jax.Array | np.ndarray):
         return _Same(thing)
+    if isinstance(thing, types.FunctionType):
+        return _function_key(thing, inner)
+    if isinstance(thing, functools.partial):
+        return inner(thing.func), *map(_Same, (*thing.args, *thing.keywords.values())), *thing.keywords
+    if type(thing).__module__.startswith(("jax.", "jaxlib.")):
+        if dataclasses.is_dataclass(thing):
+            return type(thing), tuple(inner(getattr(thing, field.name)) for field in dataclasses.fields(thing))
+    elif callable(thing) and not isinstance(thing, types.MethodType | types.BuiltinMethodType):
+        return _Same(thing)  # a callback that equals another need not do the same
     if isinstance(thing, tuple | list):
         return type(thing), tuple(map(inner, thing))
     if isinstance(thing, Mapping):
         return tuple((name, inner(value)) for name, value in thing.items())
-    if isinstance(thing, types.FunctionType):
-        return _function_key(thing, depth)
-    if isinstance(thing, functools.partial):
-        return inner(thing.func), *map(_Same, (*thing.args, *thing.keywords.values())), *thing.keywords
-    if dataclasses.is_dataclass(thing) and type(thing).__module__.startswith("jax."):
-        return type(thing), tuple(inner(getattr(thing, field.name)) for field in dataclasses.fields(thing))
     try:
         hash(thing)
     except TypeError:
@@ -83,13 +101,13 @@ def _key(thing: Any, depth: int = 0) -> Any:
     return type(thing), thing
 
 
-def _function_key(function: types.FunctionType, depth: int) -> Hashable:
+def _function_key(function: types.FunctionType, inner: Callable[[Any], Any]) -> Hashable:
     cells: Any = function.__closure__ or ()
     defaults = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
-    if not is_library_code(function.__code__):  # a user's callback may write to what it captured
+    if not function.__code__.co_filename.startswith(_JAX):  # any other may read or write what it captured later
         return function.__code__, *map(_Same, (function.__globals__, *cells, *defaults))
     try:
         captured = [cell.cell_contents for cell in cells]
     except ValueError:  # a cell is empty
         return _Same(function)
-    return function.__code__, *(_key(value, depth + 1) for value in (*captured, *defaults))
+    return function.__code__, *map(inner, (*captured, *defaults))
