@@ -30,19 +30,20 @@ notebooks-quick: $(VENV)/.notebooks
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/peers.py
 
-bench-all: bench
-	$(BIN)/python benchmarks/hand_written.py
-	$(BIN)/python benchmarks/networks.py
-	$(BIN)/python benchmarks/probe_worth.py
-	$(BIN)/python benchmarks/scaling.py
-	$(BIN)/python benchmarks/black_box.py
-	$(BIN)/python benchmarks/noisy_auto.py
-	$(BIN)/python benchmarks/field_suite.py
-	$(BIN)/python benchmarks/small_problems.py
-	$(BIN)/python benchmarks/global_search.py
-	$(BIN)/python benchmarks/fit_suite.py
-	$(BIN)/python benchmarks/fit_errors.py
-	$(BIN)/python benchmarks/fit_size.py
+# Every script. Those that store the peers' figures go first.
+SCRIPTS = $(shell grep -l __main__ benchmarks/*.py)
+PEERS = $(wildcard benchmarks/*_peers.py)
+SIMOPT = benchmarks/simopt_suite.py
+
+bench-all: $(VENV)/.bench $(VENV)-simopt/.ready
+	for script in $(PEERS) $(filter-out $(PEERS) $(SIMOPT),$(SCRIPTS)); do $(BIN)/python $$script || exit; done
+	$(VENV)-simopt/bin/python $(SIMOPT)
+
+# SimOpt pins NumPy, so it has an environment of its own.
+$(VENV)-simopt/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . simoptlib==1.2.4
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,7 +1,4 @@
-"""Six peers at their defaults, on the noisy suites. Running this file rewrites noisy_peers.json.
-
-It needs `pip install ioh cma nevergrad noisyopt qiskit-algorithms`.
-"""
+"""Six peers at their defaults, on the noisy suites. Running this file rewrites noisy_peers.json."""
 
 import json
 import pathlib
