@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 
 import numpy as np
+import psutil
 import pytest
 import scipy.optimize
 import simulators
@@ -53,6 +54,12 @@ def executor(request):
 def calibrate(function, executor, method, steps=2, box=None, **options):
     loss = jspsa.blackbox(function, executor=executor, **(box or {}))
     return jspsa.minimize(loss, [0.45, 0.35, 0.45], method, key=0, steps=steps, lower=0.05, upper=0.9, **options)
+
+
+def test_the_cluster_listens_on_loopback_only(client):
+    workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+    for process in [psutil.Process(), *workers]:
+        assert {port.laddr.ip for port in process.net_connections() if port.status == "LISTEN"} == {"127.0.0.1"}
 
 
 def test_pspo_recovers_the_service_times_from_queueing_theory(dask):

@@ -8,11 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-# One of each kind of step: signs, normals, gated batches with matrices, and the default.
-METHODS = ["spsa", "global_spsa", "pspo", "auto"]
+# One of each kind of step: signs, normals, matrices, gated batches, and the default.
+METHODS = ["spsa", "global_spsa", "spsa2", "pspo", "auto"]
 TESTS = [
     *(f"test_conformance.py::test_passes_the_public_checks[{name}]" for name in METHODS),
     "test_spsa.py::test_spsa_follows_a_numpy_loop_that_is_fed_the_same_perturbations",
+    "test_drivers.py::test_a_replicate_depends_on_the_key_and_its_index_alone",
     "test_batching.py::test_the_interpreter_gives_what_vmap_gives[random_bits--1-None]",
 ]
 
