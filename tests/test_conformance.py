@@ -65,6 +65,13 @@ def test_one_failure_in_seven_is_counted(name):
     assert abs(share - 1 / 7) < 4 * np.sqrt(6 / 49 / n)
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.5])
+def test_a_solved_run_is_seldom_doubted(name, noise):
+    result = run_study(name, noise=noise)
+    solved, doubted = gap(result) < 0.1, np.asarray((result.diagnosis != 0) | ~result.success)
+    assert solved.any() and doubted[solved].mean() <= 0.1
+
+
 def test_a_loss_that_always_fails_is_reported(name):
     result = run_study(name, failing=1.0)
     np.testing.assert_array_equal(result.failures, result.nfev)

@@ -71,11 +71,11 @@ def test_a_garbled_output_is_a_failure_once_a_good_one_has_been_seen(executor, b
 def test_a_fit_goes_on_past_a_short_output_but_not_past_a_first_one():
     calls = itertools.count()
     model = lambda x: x * np.arange(2.0 if next(calls) == 4 else 3.0)
-    box = jspsa.blackbox(model, catch=Exception)
-    result = jspsa.fit(box, 1.0, [0.0, 2.0, 4.0], key=0, max_evals=40)
+    box, method = jspsa.blackbox(model, catch=Exception), jspsa.spsa(a=0.1, c=0.5, alpha=0)
+    result = jspsa.fit(box, 1.0, [0.0, 2.0, 4.0], method, key=0, max_evals=40)
     assert result.failures == 1 and result.x == pytest.approx(2)
     with pytest.raises(ValueError, match=r"has shape \(3,\)"):
-        jspsa.fit(box, 1.0, [0.0, 2.0], key=0, max_evals=40)
+        jspsa.fit(box, 1.0, [0.0, 2.0], method, key=0, max_evals=40)
 
 
 @pytest.mark.parametrize("timeout", [None, 60])

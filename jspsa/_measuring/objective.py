@@ -226,6 +226,7 @@ class Objective:
         level: Array | None = None,
         gain: tuple[Array, Array] | None = None,
         reach: Scalar | None = None,
+        widened: Array | None = None,
         converged: Array | None = None,
         budget: int | None = None,
         final_evals: Callable[[int], int] | None = None,
@@ -241,6 +242,7 @@ class Objective:
             level: The loss at the parameters, for `target` to read in place of the mean of the probes.
             gain: How far that lies below the loss at the start, and the standard error of this.
             reach: How far the probes go to either side, where they have to be fitted into the bounds.
+            widened: Whether the probes have been moved out until they show the loss's shape through its noise.
             converged: Whether further steps can gain nothing, which ends the run.
             budget: The `max_evals` that the method plans for.
             final_evals: How many measurements it leaves for `fun`, as a function of the budget.
@@ -250,7 +252,7 @@ class Objective:
         """
         said = {"gradient": gradient, "step_size": step_size, "level": level, "gain": gain, "reach": reach}
         said |= {"converged": converged, "budget": budget, "final_evals": final_evals, "self_tuning": self_tuning}
-        said |= {"workers": workers, "posterior": posterior}
+        said |= {"workers": workers, "posterior": posterior, "widened": widened}
         self.ledger.reports.update({name: value for name, value in said.items() if value is not None})
 
     def __call__(self, params: Tree, *, key: Array | None = None, **extras: Any) -> Array:

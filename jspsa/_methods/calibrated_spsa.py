@@ -147,6 +147,7 @@ def calibrated_spsa(
     A step costs one estimate: two measurements with the default `estimator`. The first also calibrates, with `samples`
     more estimates and, unless `c` is given, `samples` measurements of the noise. So by default it costs 17, which count
     in the budget. While the loss is flat or fails, the run stays put and every step costs as much as the first.
+    A driver adds a tenth of `max_evals`, up to 40, for `fun`: ten steps of `calibrated_spsa(1000)` cost 75 in all.
     Choose it for the textbook recipe; `auto` also adapts as it goes. `calibrate` returns these gains without a run.
 
     Args:

@@ -14,7 +14,8 @@ _STATUS = {
     Status.CONVERGED: "Converged: further steps can gain nothing.",
     Status.RUNNING: "Still running: this is the result so far.",
     Status.INTERRUPTED: "Interrupted: this is the result so far.",
-    Status.DIVERGED: "The run diverged; `x` is its last finite point.",
+    Status.DIVERGED: "The run diverged; `x` is its last point before that.",
+    Status.STALLED: "Stopped: the tolerance was met at the start.",
     Status.FAILED: (
         "The measurements keep failing: the loss is NaN or infinite around `x`. "
         "Check the loss there, or set bounds that keep the run where it is defined."
@@ -57,6 +58,12 @@ _HINTS = {
         "is too small. The errors assume otherwise."
     ),
 }
+# What to say in place of advice that has been taken, or cannot be.
+_ALREADY = (
+    (Hint.CANNOT_PAIR, " use `paired=True`,", ""),
+    (Hint.BOUNDED, "set bounds", "narrow the bounds"),
+    (Hint.BOUNDED, "Set bounds", "Narrow the bounds"),
+)
 
 
 def outcome(status: int, diagnosis: int, hints: int, cause: str | None) -> str:
@@ -69,7 +76,10 @@ def outcome(status: int, diagnosis: int, hints: int, cause: str | None) -> str:
     if diagnosis:
         finding, *remedies = _DIAGNOSIS[Diagnosis(diagnosis)]
         words = [words[0].replace("Converged", "Stopped"), finding, remedies[self_tuning]]
-    return " ".join([*words, *(advice for hint, advice in _HINTS.items() if hints & hint)])
+    text = " ".join([*words, *(advice for hint, advice in _HINTS.items() if hints & hint)])
+    for hint, advice, instead in _ALREADY:
+        text = text.replace(advice, instead) if hints & hint else text
+    return text
 
 
 def failed(failures: int, nfev: int, cause: str | None) -> str:

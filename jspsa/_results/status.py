@@ -26,6 +26,7 @@ class Status(_Code):
     INTERRUPTED = 11
     DIVERGED = 12
     FAILED = 13
+    STALLED = 14
 
 
 class Diagnosis(_Code):
@@ -45,3 +46,5 @@ class Hint(_Code):
     TARGET_ONLY_AT_X = 4
     TARGET_NOT_AT_X = 8
     POOR_FIT = 16
+    CANNOT_PAIR = 32
+    BOUNDED = 64

@@ -28,4 +28,5 @@ def conclude(job: TracedJob, run: Run, values: Array, made: Array, unfinished: A
         **job.response.summary(values, good),
     )
     result = dataclasses.replace(result, **diagnose(job, run, result))
+    good &= result.fun_evals > 0  # none is at `x` if the run has gone back
     return result if job.posterior is None else with_posterior(job, run, result, values, good)

@@ -27,10 +27,18 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     trend, final = run.trend.negated() if job.maximize else run.trend, sign * result.fun
     failing = (run.nit > 0) & (run.streak >= jnp.minimum(run.nit, 10)) & (result.fun_evals == 0)
     status = jnp.where(failing, Status.FAILED.code, result.status)
-    status = jnp.where(far & trend.exploded(final), Status.DIVERGED.code, status)
+    above, exploded = trend.exploded(run.nit, run.nfev, final)
+    status = jnp.where(far & (above | exploded), Status.DIVERGED.code, status)
 
     deviation = result.fun_stderr * jnp.sqrt(result.fun_evals.astype(final.dtype))
-    worse, stalled = trend.judge(run.nit, final, jnp.where(result.fun_evals >= _ENOUGH_FOR_NOISE, deviation, jnp.nan))
+    enough, unknown = result.fun_evals >= _ENOUGH_FOR_NOISE, jnp.full_like(final, jnp.nan)
+    worse, stalled = trend.judge(run.nit, final, jnp.where(enough, deviation, unknown))
+    if job.paired:  # the levels hold noise that the method never sees
+        stalled &= run.slopes is not None and run.slopes.judge(run.nit, unknown, unknown)[1]
+    if "widened" in run.reports:  # they rise with its probes
+        widened = run.reports["widened"] > 0
+        worse, stalled = worse & (enough | ~widened), stalled & ~widened
+    worse |= above
     if "gain" in run.reports:
         gain, error = run.reports["gain"]
         known = ~jnp.isnan(gain + error)
@@ -38,15 +46,18 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
         stalled = jnp.where(known, gain <= SIGNIFICANT * error, stalled)
     still = (run.nit > 0) & jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(shift)]))
     # A tolerance that holds from the first step on has met a plateau as likely as a minimum.
-    still |= ((status == Status.XTOL.code) | (status == Status.GTOL.code)) & (run.nit <= job.patience)
+    calm = (status == Status.XTOL.code) | (status == Status.GTOL.code)
+    still |= calm & (run.nit <= job.patience)
     doubts = [still, worse, stalled & (status != Status.TARGET.code)]
     diagnosis = jnp.select(doubts, [Diagnosis.NEVER_MOVED.code, Diagnosis.WORSE.code, Diagnosis.NO_SIGNAL.code])
     diagnosis = jnp.where(status < Status.DIVERGED.code, diagnosis, 0)
+    status = jnp.where(calm & still, Status.STALLED.code, status)
+    gone = far & (status == Status.DIVERGED.code)
+    x = space.feasible(trees.select(gone, run.safe, run.x))
 
-    hints: dict[Hint, Any] = {}
-    if job.self_tuning:
-        hints[Hint.SELF_TUNING] = True
     could_pair = job.seeded and not job.paired and job.response.points == 1
+    hints: dict[Hint, Any] = {Hint.SELF_TUNING: job.self_tuning, Hint.CANNOT_PAIR: not could_pair}
+    hints[Hint.BOUNDED] = space.box is not None
     if job.self_tuning and could_pair and not job.response.shape:  # a fit's errors say what the noise costs
         limited = deviation >= _NOTABLE_NOISE * (trend.first - final)
         hints[Hint.UNPAIRED] = (deviation > 0) & limited & (status < Status.RUNNING.code)
@@ -55,14 +66,19 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
         hints[Hint.TARGET_ONLY_AT_X] = reached & ~stopped & (status < Status.RUNNING.code)
         hints[Hint.TARGET_NOT_AT_X] = stopped & (final > sign * job.target)
     return {
+        "x": x,
+        # The final measurements were made where the run went.
+        "fun": jnp.where(gone, jnp.nan, result.fun),
+        "fun_stderr": jnp.where(gone, jnp.nan, result.fun_stderr),
+        "fun_evals": jnp.where(gone, 0, result.fun_evals),
         "status": status,
         "diagnosis": diagnosis,
-        "hints": sum(jnp.where(holds, hint.code, 0) for hint, holds in hints.items()) if hints else None,
-        "at_bound": None if space.box is None else _at_bound(job, run, x0),
+        "hints": sum(jnp.where(holds, hint.code, 0) for hint, holds in hints.items()),
+        "at_bound": None if space.box is None else _at_bound(job, run, x, x0),
     }
 
 
-def _at_bound(job: TracedJob, run: Run, x0: Tree) -> Tree:
+def _at_bound(job: TracedJob, run: Run, x: Tree, x0: Tree) -> Tree:
     """-1 for a parameter that its lower bound holds, 1 for its upper, and else 0."""
     # Measurements are moved to fit in the box, which draws an optimum within half their reach onto the bound.
     margin = 0.0 if job.self_tuning else jnp.nan_to_num(run.reports.get("reach", 0.0)) / 2
@@ -74,5 +90,5 @@ def _at_bound(job: TracedJob, run: Run, x0: Tree) -> Tree:
 
         return jnp.where(holds(low) | holds(high), jnp.where(x - low <= high - x, -1, 1), 0).astype(jnp.int8)
 
-    x = job.space.to_method(job.space.feasible(run.x))
+    x = job.space.to_method(x)
     return jax.tree.map(side, *map(trees.widen, (x, x0, *job.space.method_box())))  # type: ignore[misc]

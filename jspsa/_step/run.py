@@ -34,9 +34,11 @@ class Run(NamedTuple):
     streak: Array  # steps in a row whose measurements all failed
     calm: Array | None  # steps in a row that met a tolerance
     trend: Trend
+    slopes: Trend | None  # of the length of a paired gradient estimate
+    safe: Tree  # the latest point whose measurements were no worse than the first
     fun: Any  # the latest measurement at the iterate, if it is recorded
     gradient: Tree  # the latest estimate, if it is recorded
-    reports: dict[str, Any]  # the method's latest `gain` and `reach`, for the diagnosis
+    reports: dict[str, Any]  # the method's latest `gain`, `widened` and `reach`, for the diagnosis
     points: Any  # the measurements of the latest step, if a compiled loop records them
 
 
@@ -57,6 +59,8 @@ def start(job: TracedJob, index: Array | None) -> tuple[Run, Array]:
         streak=zero,
         calm=None if job.xtol is None and job.gtol is None and job.target is None else zero,
         trend=Trend.start(),
+        slopes=Trend.start() if job.paired and "gradient" in job.reports else None,
+        safe=x,
         fun=blank(zero) if job.records("fun") else None,
         gradient=trees.zeros(x) if job.records("gradient") else None,
         reports=jax.tree.map(blank, _kept(job, job.reports)),
@@ -76,13 +80,15 @@ def first_point(job: TracedJob, seed: Seed) -> Tree:
 
 
 def _fits(job: TracedJob, drawn: Tree, clipped: Tree) -> Array:
-    """Whole numbers may have to round into the bounds."""
+    """Whole numbers may have to round into the bounds, and a start on a bound may have been rounded past it."""
     gap = jax.tree.map(lambda a, b: jnp.abs(a - b), drawn, clipped)
     none = jax.tree.map(lambda _: False, gap)
     integer, log = (none if mask is None else mask for mask in (job.space.integer, job.space.log))
 
     def fits(x: Array, gap: Array, whole: Array, log: Array) -> Array:
-        return jnp.all(jnp.where(whole, gap < 1, gap == 0) & jnp.where(log, x > 0, True))
+        return jnp.all(
+            jnp.where(whole, gap < 1, gap <= jnp.finfo(x.dtype).eps * jnp.abs(x)) & jnp.where(log, x > 0, True)
+        )
 
     return jnp.all(jnp.stack(jax.tree.leaves(jax.tree.map(fits, clipped, gap, integer, log))))
 
@@ -105,16 +111,19 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
     streak = jnp.where(account.failures == account.nfev, run.streak + jnp.minimum(account.nfev, 1), 0)
     status = jnp.where(streak >= _GIVE_UP_AFTER, Status.FAILED.code, status)
     status = jnp.where(finite, status, Status.DIVERGED.code)
+    trend = run.trend.add(account.level, nit)
     summary = {
         "streak": streak,
         "calm": calm,
-        "trend": run.trend.add(account.level, nit),
+        "trend": trend,
+        "slopes": run.slopes and run.slopes.add(magnitudes.norm(account.reports["gradient"]), nit),
         "gradient": None if run.gradient is None else _gradient(job, run, account),
         "reports": trees.cast_like(_kept(job, account.reports), run.reports),
     }
     after = run._replace(
         **trees.select(done, summary, {name: getattr(run, name) for name in summary}),
         x=trees.select(materialize(done & finite), space.clip(moved), run.x),
+        safe=trees.select(materialize(done & ~trend.is_worse(job.maximize)), run.x, run.safe),
         # Only a run that can starve resumes out of step with the others, and only a posterior reads it at the end.
         # Elsewhere a stopped run's state is dead, and leaving it alone lets all replicates share one count and gain.
         state=state
@@ -158,7 +167,7 @@ def _charge(run: Run, nfev: Any, failures: Any, made: Array) -> Run:
 
 
 def _kept(job: TracedJob, reports: dict[str, Any]) -> dict[str, Any]:
-    names = ("gain",) if job.space.box is None else ("gain", "reach")
+    names = ("gain", "widened") if job.space.box is None else ("gain", "widened", "reach")
     return {name: reports[name] for name in names if name in reports}
 
 

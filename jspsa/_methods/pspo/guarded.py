@@ -64,6 +64,7 @@ def guarded(plan: Rounds) -> Method:
 
         conjugate = (rounds >= p) & (lost == 0) & (length == wanted)
         widening = _widening(state.widening, fit, deviation)
+        objective.report(widened=(widening > 1) & (widening < MOST_WIDENING))
         new = (gradient, jnp.where(conjugate, direction, 0), jnp.abs(length), lost, widening, noise)
         sound = trees.all_finite(new)
         updates = trees.unravel(jnp.where(sound, length * line.heading, 0), params)
