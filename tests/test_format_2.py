@@ -42,7 +42,21 @@ def test_a_batch_that_is_partly_told_stays_out(name, tmp_path):
     assert run.result().nit == before.nit + 1
 
 
+def bounded(path):
+    """In float32 the nearest number to 0.1 is above it, and that was the bound then."""
+    return jspsa.AskTell(np.float32([0.1, 0]), jspsa.spsa(0.1, 0.05), key=0, steps=9, upper=0.1, checkpoint=path)
+
+
+def test_a_run_whose_bounds_were_rounded_outwards_goes_on(tmp_path):
+    run = bounded(shutil.copy(STORED / "v2-bounded.jspsa", tmp_path))
+    assert run.waiting == [1]
+    run.tell(2.0, 1)
+    assert (run.result().nit, run.result().nfev) == (1, 2) and run.ask().astype(float).max() <= 0.1
+
+
 if __name__ == "__main__":
+    run = bounded(STORED / "v2-bounded.jspsa")
+    run.tell(run.ask()[0].sum(), 0)
     for name, run in [("black-box", black_box), ("study", compiled)]:  # test_checkpoints.py resumes these
         run(checkpoint=STORED / f"v2-{name}.jspsa", callback=lambda progress: np.max(progress.nit) >= 8)
     for name in RUNS:

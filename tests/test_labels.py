@@ -65,6 +65,11 @@ def test_a_batch_of_outputs_is_read_by_its_columns_and_rows(data, outputs):
     assert observations(data).ravel(outputs, (3,)).tolist() == [[1, 10], [2, 20], [3, 30]]
 
 
+@pytest.mark.parametrize("outputs", [BATCH.set_axis([4, 9, 7]).sort_index(), BATCH.set_axis([4, 9, 7]).sort_index().T])
+def test_outputs_find_the_points_that_are_told(outputs):
+    assert observations(TOTALS).ravel(by_point(outputs, [4, 9, 7]), (3,)).tolist() == [[1, 10], [2, 20], [3, 30]]
+
+
 def test_a_batch_may_have_a_column_for_each_point_or_no_labels():
     for outputs in (BATCH.iloc[::-1].T, pd.DataFrame([[1, 10], [2, 20], [3, 30]])):
         assert observations(TOTALS).ravel(outputs, (3,)).tolist() == [[1, 10], [2, 20], [3, 30]]

@@ -200,14 +200,23 @@ def test_tell_needs_an_ask():
     assert run.result().nit == 2
 
 
-def test_a_series_in_another_order_is_noticed():
-    runs, values = [ask_tell(), ask_tell()], pd.Series([5.0, 7.0], index=[1, 0])
-    for run in runs:
-        run.ask()
-    with pytest.warns(UserWarning, match="indices=values.index"):
-        runs[0].tell(values)
-    runs[1].tell(values, values.index)
-    np.testing.assert_allclose(runs[0].result().x, -runs[1].result().x)
+@pytest.mark.parametrize(
+    "tell",
+    [
+        lambda run, table: run.tell(table.value),
+        lambda run, table: run.tell(table.value, table.index),
+        lambda run, table: run.tell(table.value, [0, 1]),
+        lambda run, table: run.tell(table.set_index("id").value, ids=run.ids),
+        lambda run, table: run.tell(table.value, ids=table.id),
+        lambda run, table: run.tell(table.value, ids=table.id.sort_values()),
+    ],
+)
+def test_a_series_in_another_order_is_read_by_its_index(tell):
+    run = ask_tell(record="points")
+    run.tell(bowl(run.ask()))
+    run.ask()
+    tell(run, pd.DataFrame({"value": [5.0, 7.0], "id": run.ids[::-1]}, index=[1, 0]))
+    assert run.result().points["value"][2:].tolist() == [7, 5]
 
 
 def test_tell_is_all_or_nothing(path, monkeypatch):

@@ -59,6 +59,7 @@ def notes_of(method: Method) -> dict[str, Any]:
 def with_new_fields(stored: dict[str, Any], fresh: Run) -> dict[str, Any]:
     """A stored `Run`, in which the fields that have come since are as at the start."""
     new = as_stored(fresh._replace(state=None))
+    new["safe"] = stored["x"]  # better than the start, if the run has to go back
     stored = {name: stored.get(name, field) for name, field in new.items()}
     return stored | {name: {k: stored[name].get(k, v) for k, v in new[name].items()} for name in ("trend", "reports")}
 

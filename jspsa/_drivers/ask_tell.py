@@ -8,18 +8,17 @@ import jax
 import numpy as np
 
 from jspsa._core import checks
-from jspsa._core.checks import warn
 from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.default import with_method
 from jspsa._engines.host.caller import outcome, points_of
 from jspsa._engines.host.engine import HostEngine
 from jspsa._losses.host_function import without_gaps
+from jspsa._losses.labels import by_point
 from jspsa._losses.misfit import misfit
 from jspsa._losses.response import difference as as_difference
 from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
 from jspsa._problem.job import Job, Recorded, Recording, Stopping, Supervision, fixed_path
-from jspsa._problem.start import is_pandas
 from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._supervise.checkpoint import Checkpoint, save_copy
@@ -144,7 +143,8 @@ class AskTell:
         """Give the values of the asked points, with NaN for a measurement that failed. An error leaves all as it was.
 
         Args:
-            values: One for each point, in order. With `data`, the outputs, stacked or in a list.
+            values: One for each point, in order. With `data`, the outputs, stacked or in a list. Whole numbers in
+                a pandas index name the points.
             indices: Which points they belong to, if not all: any of `waiting`, in any order, or a single one.
             ids: Or their `ids`, from any `ask`. One that was told already is ignored if its value is the same.
         """
@@ -154,8 +154,8 @@ class AskTell:
             if ids is None:
                 ids, values = self._by_index(values, indices)
             else:
-                ids = _checked("ids", ids, self._engine.table.end, "the `ids` of an `ask`")
-                values = self._read(values, ids.shape, "`ids`")
+                given, ids = ids, _checked("ids", ids, self._engine.table.end, "the `ids` of an `ask`")
+                values = self._read(by_point(values, ids, beside=given), ids.shape, "`ids`")
             rows = self._news(outcome(self._engine.job.response, ids.ravel(), values))
             if self._checkpoint:
                 self._checkpoint.told(rows, sync=True)
@@ -219,8 +219,7 @@ class AskTell:
         if not (size := len(is_out) if is_out.any() else self._count_wanted()):
             raise ValueError(_DONE)
         chosen = np.arange(size) if indices is None else _checked("indices", indices, size, "`waiting`")
-        if indices is None and _is_reordered(values):
-            warn("`values` is read in its order, but its index has another. Sort it, or give `indices=values.index`.")
+        values = by_point(values, chosen, beside=indices)
         values = self._read(values, chosen.shape, "`ask()`" if indices is None else "`indices`")
         if not is_out.any():
             raise ValueError("These points have not been asked for, so `values` cannot be theirs. Call `ask()` first.")
@@ -267,14 +266,6 @@ def _stand_in(difference: bool, data: Tree, sigma: Tree) -> Loss:
         raise ValueError("`data` needs a simulator's outputs, and `difference` has none. Leave one of them out.")
     loss = StandIn(seeded=True)
     return as_difference(loss) if difference else loss if data is None else misfit(loss, data, sigma)
-
-
-def _is_reordered(values: Any) -> bool:
-    """Whether it is a pandas object whose index has the points' numbers in another order."""
-    if not is_pandas(values):
-        return False
-    labels, in_order = list(values.index), list(range(len(values)))
-    return labels != in_order and set(labels) == set(in_order)
 
 
 def _checked(name: str, given: Any, size: int, source: str) -> np.ndarray:

@@ -34,18 +34,24 @@ def places(own: Iterable[Any], wanted: Iterable[Any], what: str, whose: str, *, 
     return [found.get(label, -1) for label in wanted]
 
 
-def by_point(values: Any, labels: Iterable[int], what: str = "`values`") -> Any:
+def by_point(values: Any, labels: Any, what: str = "`values`", beside: Any = None) -> Any:
     """A pandas object with a row for each point, or a dict of them, in the order of the points' `labels`.
 
     Its rows are numbered afresh. Anything else comes back as it is, and so does a wrong number of rows.
+    If the labels came `beside` the values, as another column of one table, its index ties the two together.
     """
-    labels = [int(label) for label in labels]
     if isinstance(values, Mapping):
-        return {key: by_point(part, labels, what) for key, part in values.items()}
-    if not is_pandas(values) or len(values) != len(labels):
+        return {key: by_point(part, labels, what, beside) for key, part in values.items()}
+    if not is_pandas(values) or not np.ndim(labels):
         return values
-    own = values.index.tolist()
-    if set(own) == set(labels):
+    own, labels = values.index.tolist(), np.asarray(labels).tolist()
+    if values.ndim == 2 and set(own) != set(labels) == set(values.columns) and not is_row_count(values.columns):
+        return by_point(values.T, labels, what).T
+    if len(own) != len(labels):
+        return values
+    if is_pandas(beside) and set(own) == set(beside.index):
+        labels = beside.index.tolist()
+    elif set(own) == set(labels):
         if is_row_count(own) and own != labels:
             raise ValueError(
                 f"{what} has the index 0, 1, ..., which may name the points or only count the rows, and the points are "

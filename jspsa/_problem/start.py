@@ -12,6 +12,7 @@ from jspsa._core import checks, trees
 from jspsa._core.keys import as_key
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Tree
+from jspsa._losses.labels import is_pandas
 
 Complete = Callable[[Tree], Tree]
 
@@ -42,10 +43,6 @@ def labels_of(x0: Any) -> tuple[tuple[str, ...] | None, ...] | None:
 
     found = tuple(labels(leaf) for leaf in jax.tree.leaves(x0) if not callable(leaf))
     return found if any(found) else None
-
-
-def is_pandas(value: Any) -> bool:
-    return hasattr(value, "axes") and hasattr(value, "reindex")
 
 
 def split_data(tree: Tree) -> tuple[list[Any], Complete]:

@@ -33,8 +33,10 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     deviation = result.fun_stderr * jnp.sqrt(result.fun_evals.astype(final.dtype))
     enough, unknown = result.fun_evals >= _ENOUGH_FOR_NOISE, jnp.full_like(final, jnp.nan)
     worse, stalled = trend.judge(run.nit, final, jnp.where(enough, deviation, unknown))
-    if job.paired:  # the levels hold noise that the method never sees
-        stalled &= run.slopes is not None and run.slopes.judge(run.nit, unknown, unknown)[1]
+    if run.slopes is not None:  # the levels hold noise that a paired method never sees
+        stalled &= run.slopes.judge(run.nit, unknown, unknown)[1] | jnp.isnan(run.slopes.first)
+    elif job.paired:
+        stalled = jnp.asarray(False)
     if "widened" in run.reports:  # they rise with its probes
         widened = run.reports["widened"] > 0
         worse, stalled = worse & (enough | ~widened), stalled & ~widened

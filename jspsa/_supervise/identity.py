@@ -26,6 +26,7 @@ from jspsa._losses.response import Response, unwrap
 from jspsa._measuring import ledger
 from jspsa._measuring.recipe import name_of
 from jspsa._problem.budget import UNLIMITED
+from jspsa._problem.domain import make_space
 from jspsa._problem.start import labels_of
 from jspsa._problem.traced import compiled_call, trace
 from jspsa._problem.traced_job import TracedJob
@@ -46,13 +47,13 @@ class Identity:
     def __init__(self, engine: Engine, path: str) -> None:
         self._engine, self._path, job, given = engine, path, engine.job, engine.job.given
         with engine.scope():
-            computed = _computed(job)
+            arguments, computed = _arguments(job), _computed(job)
         self.notes: dict[str, Any] = notes_of(given.method) | {
             "written_by": __version__,
             "jax": jax.__version__,
             "method name": name_of(given.method),
             "labels": labels_of(given.x0),
-            "identity": {name: _digest(value) for name, value in _arguments(job).items()} | computed,
+            "identity": {name: _digest(value) for name, value in arguments.items()} | computed,
             "method": fingerprint(inspect.unwrap(given.method), job.functions if job.on_host else ()),
             "loss": self._black_box() if job.on_host else _constants(job),
         }
@@ -118,7 +119,8 @@ class Identity:
 
 
 def _arguments(job: TracedJob) -> dict[str, Any]:
-    space, given = job.space, job.given
+    given, x = job.given, job.x0.result if job.draws_start else job.x0
+    space = make_space(given.domain, given.x0, x, drawn=True, inward=False)  # as every release has noted the bounds
     return job.response.arguments() | {
         "x0": None if job.draws_start else job.x0,
         "key": jax.random.key_data(job.key),

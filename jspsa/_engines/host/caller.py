@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jspsa._core.types import Array, Loss, Tree
-from jspsa._losses.host_function import HostFunction
+from jspsa._losses.host_function import HostFunction, Reader
 from jspsa._losses.loss import call
 from jspsa._losses.response import Response, unwrap
+from jspsa._measuring.archive import DONE
 from jspsa._problem.start import split_data
 from jspsa._problem.traced import Traced, trace
 from jspsa._problem.traced_job import TracedJob
@@ -28,6 +29,7 @@ class Caller:
     def __init__(self, job: TracedJob) -> None:
         self._job = job
         self._traces: dict[int, Traced] = {}
+        self._readers: dict[int, Reader] = {}
         self.cause: str | None = None
         self.on_told: Callable[[dict[str, Any]], None] = lambda rows: None
 
@@ -58,7 +60,12 @@ class Caller:
             self.on_told(rows)
 
         if isinstance(function, HostFunction):
-            return function.start(tuple(map(job.complete, points)), keys, job.given.extras, told, response.read)
+            if id(function) not in self._readers:  # a resumed run has seen good outputs already
+                done = table.get("batch", table.where(table.ids, state=DONE))
+                proven = any(self.own_function(index) is own for index in set(done.tolist()))
+                self._readers[id(function)] = Reader(response.read, proven)
+            read = self._readers[id(function)]
+            return function.start(tuple(map(job.complete, points)), keys, job.given.extras, told, read)
         return functools.partial(told, slice(None), self._evaluate(function, response, points, keys))
 
     def _evaluate(self, function: Loss, response: Response, points: tuple[Tree, ...], keys: np.ndarray) -> np.ndarray:

@@ -64,7 +64,9 @@ def _are_wanted(engine: Any, ids: np.ndarray) -> bool:
 
     def same(own: np.ndarray, others: np.ndarray) -> bool:
         tolerance = 16 * float(jax.numpy.finfo(own.dtype).eps) if own.dtype.kind not in "ub" else 0
-        return np.allclose(own.astype(float), others.astype(float), rtol=tolerance, atol=0, equal_nan=True)
+        own, others = own.astype(float), others.astype(float)
+        size = np.nan_to_num(np.abs(own)).max(axis=0, initial=0)  # a point near zero has the rounding of its neighbours
+        return bool(np.isclose(own, others, rtol=0, atol=tolerance * size, equal_nan=True).all())
 
     engine.fill_answers()
     for index, batch in enumerate(engine.stepper.batches(range(len(sizes)), anew=True)):
