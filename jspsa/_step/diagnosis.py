@@ -58,8 +58,8 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     x = space.feasible(trees.select(gone, run.safe, run.x))
 
     could_pair = job.seeded and not job.paired and job.response.points == 1
-    hints: dict[Hint, Any] = {Hint.SELF_TUNING: job.self_tuning, Hint.CANNOT_PAIR: not could_pair}
-    hints[Hint.BOUNDED] = space.box is not None
+    settings = {Hint.SELF_TUNING: job.self_tuning, Hint.CANNOT_PAIR: not could_pair, Hint.BOUNDED: space.box}
+    hints: dict[Hint, Any] = {hint: True for hint, holds in settings.items() if holds}
     if job.self_tuning and could_pair and not job.response.shape:  # a fit's errors say what the noise costs
         limited = deviation >= _NOTABLE_NOISE * (trend.first - final)
         hints[Hint.UNPAIRED] = (deviation > 0) & limited & (status < Status.RUNNING.code)
@@ -75,7 +75,7 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
         "fun_evals": jnp.where(gone, 0, result.fun_evals),
         "status": status,
         "diagnosis": diagnosis,
-        "hints": sum(jnp.where(holds, hint.code, 0) for hint, holds in hints.items()),
+        "hints": sum(jnp.where(holds, hint.code, 0) for hint, holds in hints.items()) if hints else None,
         "at_bound": None if space.box is None else _at_bound(job, run, x, x0),
     }
 
