@@ -49,6 +49,8 @@ class AskTell:
         [1.0, 1.0]
     """
 
+    _untold: np.ndarray
+
     def __init__(
         self,
         x0: Tree,
