@@ -1,6 +1,6 @@
 """`minimize` and `study`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,7 @@ def minimize(
     final_evals: int | None = None,
     record: Recorded = None,
     every: int = 1,
+    at_evals: Sequence[int] | None = None,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
@@ -79,6 +80,8 @@ def minimize(
             "fun" (one more measurement at `x` for each row), "gradient", "failures" and "state". Or a dict from names
             of your own to those, or to JAX functions of `x`. "points" keeps every measurement, in `Result.points`.
         every: Steps between rows of the history, and between calls of `callback`.
+        at_evals: In place of `every`, counts of measurements. The row for each shows the run after the last step that
+            stayed within it, so 0 is the start and `max_evals` the end. Its "nfev" is what had been spent by then.
         callback: Called with a `Progress`. It stops the run by returning True or raising `StopIteration`.
         time_limit: Seconds for the steps and the measurements for `fun`. At least one step is taken.
         checkpoint: A file to save the run in as it goes. The same call resumes from it, and a larger budget carries
@@ -102,7 +105,7 @@ def minimize(
         key=key,
         domain=Domain(lower, upper, scale, integer, log),
         stopping=stopping,
-        recording=Recording(record, every),
+        recording=Recording(record, every, at_evals=at_evals),
         supervision=Supervision(callback, time_limit, checkpoint, progress),
         maximize=maximize,
         extras=extras,
@@ -136,6 +139,7 @@ def study(
     final_evals: int | None = None,
     record: Recorded = None,
     every: int = 1,
+    at_evals: Sequence[int] | None = None,
     callback: Callable[[Progress], Any] | None = None,
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
@@ -171,7 +175,7 @@ def study(
         key=key,
         domain=Domain(lower, upper, scale, integer, log),
         stopping=stopping,
-        recording=Recording(record, every, reduce),
+        recording=Recording(record, every, reduce, at_evals),
         supervision=Supervision(callback, time_limit, checkpoint, progress),
         maximize=maximize,
         extras=extras,

@@ -74,9 +74,10 @@ class Engine(abc.ABC):
         self.lead = () if self.job.replicates is None else (self.job.replicates,)
 
         row, reduce = _shaped(row_shape, (*self.lead, 1)), job.given.recording.reduce
-        self.row_bytes, self.rows = trees.nbytes(row), budget.most_steps // self.job.every
-        self.reduce = reduce and _reducer(reduce, row)
-        row, axis = (jax.eval_shape(self.reduce, row, 1), 0) if self.reduce else (row, len(self.lead))
+        self.row_bytes, self.rows = trees.nbytes(row), budget.most_steps // job.every if job.record else 0
+        self._reduce = reduce and _reducer(reduce, row)
+        self.reduce = self._reduce if job.record else None
+        row, axis = (jax.eval_shape(self._reduce, row, 1), 0) if self._reduce else (row, len(self.lead))
         remedy = "Record less, raise `every`, or give a study a `reduce` function."
         checks.fits_in_memory(f"A history of {self.rows:,} rows", self.rows * trees.nbytes(row), remedy)
         self.history = Rows(_empty(row, axis), axis)
@@ -137,6 +138,10 @@ class Engine(abc.ABC):
 
     def _complete(self, result: Result, history: dict[str, Tree], points: dict[str, Tree]) -> Result:
         job = self.job.given
+        if (counts := self.job.at_evals) is not None:
+            with self.scope():
+                history = self._reduce(result.history, len(counts)) if self._reduce else result.history
+            history = jax.device_get(history) if self.job.on_host else history
         if self.job.costs.checks and not self.spans_processes:
             self.job.check_point(jax.tree.map(lambda leaf: leaf[(0,) * len(self.lead)], result.x))
         return dataclasses.replace(

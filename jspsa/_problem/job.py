@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 
 from jspsa._core import checks
@@ -53,16 +54,23 @@ class Recording:
     Attributes:
         sources: Each name in the history, with the built-in quantity or the function of `x` that it holds.
         points: Whether every measurement is kept.
+        at_evals: The counts of measurements at which the rows lie, if they do not go by steps.
     """
 
-    def __init__(self, record: Recorded = None, every: int = 1, reduce: Callable[[Any], Tree] | None = None) -> None:
+    def __init__(
+        self, record: Recorded = None, every: int = 1, reduce: Callable[[Any], Tree] | None = None, at_evals: Any = None
+    ) -> None:
         self.sources, self.every, self.reduce = _sources(record), checks.whole("every", every), reduce
         self.points = self.sources.get("points") == "points"
         if self.points:  # the history then has at least the counts
             del self.sources["points"]
         _check_function("reduce", reduce)
-        if reduce is not None and not self.sources:
-            raise ValueError("`reduce` acts on the history, but nothing is recorded. Name something in `record`.")
+        self.at_evals = None if at_evals is None else _counts(at_evals)
+        for name, given in (("reduce", reduce), ("at_evals", at_evals)):
+            if given is not None and not self.sources:
+                raise ValueError(f"`{name}` acts on the history, but nothing is recorded. Name something in `record`.")
+        if at_evals is not None and self.every != 1:
+            raise ValueError("`at_evals` and `every` both say where the history has its rows. Give one of them.")
         if reduce is not None and self.points:
             raise ValueError('`reduce` cannot act on `record="points"`. Leave one of them out.')
 
@@ -141,6 +149,16 @@ def fixed_path(name: str, path: Any) -> Path:
 def _check_function(name: str, function: Any) -> None:
     if function is not None and not callable(function):
         raise TypeError(f"`{name}` must be a function, not {function!r}.")
+
+
+def _counts(at_evals: Any) -> np.ndarray:
+    if np.ndim(at_evals) != 1 or not len(at_evals):
+        raise TypeError(f"`at_evals` must be a list of counts of measurements, like [0, 100, 200], not {at_evals!r}.")
+    entries = at_evals if checks.is_traced(at_evals) else np.asarray(at_evals).tolist()
+    counts = np.array([checks.whole("at_evals", count, 0) for count in entries], np.int32)
+    if np.any(np.diff(counts) < 0):
+        raise ValueError("`at_evals` must go from the least count to the greatest. Sort it.")
+    return counts
 
 
 def _sources(record: Any) -> dict[str, Any]:

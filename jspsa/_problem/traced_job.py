@@ -34,7 +34,8 @@ class TracedJob:
             only there, or where `points` are recorded.
         posterior: `posterior(loss, space, x, state)`, if the method knows the errors of the parameters.
         observers: The user's functions of `x` in the history.
-        record: The names of the history's other entries, and the quantity that each holds.
+        sources: The names of the history's other entries, and the quantity that each holds.
+        most_cost: The most measurements that a step of the method makes.
         functions: What each batch of a step measures; None for the loss itself.
         complete: Puts back the leaves of `x0` that are not numbers.
     """
@@ -48,14 +49,16 @@ class TracedJob:
     update: Traced
     posterior: Traced | None
     observers: dict[str, Traced]
+    at_evals: Array | None
     xtol: Any
     gtol: Any
     target: Any
 
     maximize: bool
     patience: int
-    record: tuple[tuple[str, str], ...]
+    sources: tuple[tuple[str, str], ...]
     every: int
+    most_cost: int
     points: bool
     self_tuning: bool
     paired: bool
@@ -84,6 +87,11 @@ class TracedJob:
     @property
     def on_host(self) -> bool:
         return isinstance(self.loss.function, StandIn)
+
+    @property
+    def record(self) -> bool:
+        """Whether the engine takes rows as the steps go. A run carries those of `at_evals` itself."""
+        return bool(self.sources) and (self.at_evals is None or self.points)
 
     @property
     def stride(self) -> int:
@@ -115,7 +123,7 @@ class TracedJob:
         return checks.is_traced(self, jax.lax.optimization_barrier(True))
 
     def records(self, quantity: str) -> bool:
-        return any(source == quantity for _, source in self.record)
+        return any(source == quantity for _, source in self.sources)
 
     def check_point(self, x: Tree) -> None:
         """Let the method's blocks look at a concrete point, to warn of what would bend the answer there."""

@@ -29,6 +29,7 @@ def read_result(path: PathLike) -> Record:
     fields = records[-1].tree.get("result") if isinstance(records[-1].tree, dict) else None
     fields = jax.tree.map(lambda leaf: leaf[()], fields or _so_far(stored, table, lead))
     points = table.points(table.made(), lead[0] if lead else None) if table else stored["points"] or None
+    history = fields.get("history") or history
     reduced = bool(lead and history and history["nit"].ndim == 1)
     notes = notes | {"reduced": reduced, "method": notes.get("method name")}
     return Record(notes, fields | {"history": history, "points": points})

@@ -34,7 +34,8 @@ class Result:
         failures: Measurements that were not finite.
         status: A `Status` code: why the run ended.
         diagnosis: A `Diagnosis` code: a reason to distrust the answer.
-        history: What `record` asked for, and `"nit"` and `"nfev"`, with a row for every `every` steps.
+        history: What `record` asked for, and `"nit"` and `"nfev"`, with a row for every `every` steps, or for each of
+            `at_evals`.
         reduced: Whether `reduce` has taken the history's axis of replicates away.
         points: With `record="points"`, a row for every measurement: its "x", "value" (NaN if it failed), "seed", and
             "nit", the steps taken before it. A measurement of two points has "y" too, and a `misfit` the model's

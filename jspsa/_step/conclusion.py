@@ -10,6 +10,7 @@ from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._step.diagnosis import diagnose
 from jspsa._step.fitting import with_posterior
+from jspsa._step.recording import marked_history
 from jspsa._step.run import Run
 
 
@@ -25,6 +26,7 @@ def conclude(job: TracedJob, run: Run, values: Array, made: Array, unfinished: A
         failures=run.failures + spent - count,
         status=jnp.where(run.status == Status.RUNNING.code, unfinished, run.status),
         diagnosis=jnp.zeros((), jnp.int32),
+        history={} if run.marks is None else marked_history(job, run.marks),
         **job.response.summary(values, good),
     )
     result = dataclasses.replace(result, **diagnose(job, run, result))

@@ -1,4 +1,4 @@
-"""Batches of measurements as rows of `Result.points`."""
+"""A run as rows of `Result.history`, and its batches of measurements as rows of `Result.points`."""
 
 from typing import Any
 
@@ -6,11 +6,52 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core.keys import integer_seeds
-from jspsa._core.types import Tree
+from jspsa._core.types import Array, Tree
 from jspsa._losses.response import Response
+from jspsa._problem.budget import Limits
 from jspsa._problem.traced_job import TracedJob
 from jspsa._problem.update import Measurements
+from jspsa._results.status import Status
 from jspsa._storage.rows import NOT_MADE
+
+
+def shown(job: TracedJob, run: Any) -> dict[str, Tree]:
+    """What a row of the history is made from."""
+    known = run._asdict() | {"x": job.space.feasible(run.x), "measured": run.trend.last}
+    return {source: known[source] for _, source in job.sources} | ({"x": known["x"]} if job.observers else {})
+
+
+def as_row(job: TracedJob, known: dict[str, Tree]) -> dict[str, Tree]:
+    row = {name: known[source] for name, source in job.sources}
+    return row | {name: observer(known["x"]) for name, observer in job.observers.items()}
+
+
+def first_marks(job: TracedJob, run: Any) -> dict[str, Tree]:
+    return jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, jnp.shape(job.at_evals)), shown(job, run))
+
+
+def marked(job: TracedJob, run: Any, due: Array) -> dict[str, Tree]:
+    """A step writes the first row that it is within. It cannot know whether the next will be within that too."""
+    place = jnp.where(due, _next_row(job, jnp.maximum(run.nfev, 1)), jnp.size(job.at_evals))  # 0 is always the start
+    return jax.tree.map(lambda rows, row: rows.at[place].set(row, mode="drop"), run.marks, shown(job, run))
+
+
+def may_be_row(job: TracedJob, run: Any, limits: Limits) -> Array:
+    """Whether this may be the last step within a count, and so is worth one more measurement for "fun"."""
+    place = _next_row(job, run.nfev + 1)
+    is_near = jnp.minimum(jnp.take(job.at_evals, place, mode="clip"), limits.evals) - run.nfev <= job.most_cost
+    ends = (run.status != Status.RUNNING.code) | (run.nit >= limits.steps)
+    return (place < jnp.size(job.at_evals)) & (is_near | ends)
+
+
+def marked_history(job: TracedJob, marks: dict[str, Tree]) -> dict[str, Tree]:
+    """A row that no step wrote repeats the one before. The user's functions of `x` are called only here."""
+    latest = jax.lax.cummax(jnp.where(marks["nit"] > 0, jnp.arange(len(marks["nit"])), 0))
+    return jax.lax.map(lambda place: as_row(job, jax.tree.map(lambda rows: rows[place], marks)), latest)
+
+
+def _next_row(job: TracedJob, nfev: Array) -> Array:
+    return jnp.sum(job.at_evals < nfev, dtype=jnp.int32)
 
 
 def as_points(job: TracedJob, batches: list[Measurements], nit: Any) -> dict[str, Tree]:

@@ -40,6 +40,7 @@ class Run(NamedTuple):
     gradient: Tree  # the latest estimate, if it is recorded
     reports: dict[str, Any]  # the method's latest `gain`, `widened` and `reach`, for the diagnosis
     points: Any  # the measurements of the latest step, if a compiled loop records them
+    marks: Any = None  # for each of `at_evals`, what the latest step that ended between it and the one before showed
 
 
 def start(job: TracedJob, index: Array | None) -> tuple[Run, Array]:
@@ -66,6 +67,7 @@ def start(job: TracedJob, index: Array | None) -> tuple[Run, Array]:
         reports=jax.tree.map(blank, _kept(job, job.reports)),
         points=recording.no_points(job, x) if job.points and not job.on_host else None,
     )
+    run = run if job.at_evals is None else run._replace(marks=recording.first_marks(job, run))
     return run, _fits(job, given, x) if job.draws_start else jnp.asarray(True)
 
 
@@ -134,11 +136,14 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
     )
     after = _charge(after, account.nfev, account.failures, active)
     batches = [batch._replace(wanted=batch.wanted & active) for batch in batches]
+    due = done
     if run.fun is not None:
-        due = done & (nit % job.every == 0)
+        due &= nit % job.every == 0 if run.marks is None else recording.may_be_row(job, after, limits)
         value, batch = watch(job, after.x, run.seed.fold("watch", nit), due, told[-1] if told else None)
         after = _charge(after, 1, jnp.isnan(value), due)._replace(fun=jnp.where(due, value, run.fun))
         batches.append(batch)
+    if run.marks is not None:
+        after = after._replace(marks=recording.marked(job, after, due))
     if run.points is not None:
         after = after._replace(points=recording.as_points(job, batches, run.nit))
     return settle(job, after, limits), batches
@@ -208,6 +213,4 @@ def _gradient(job: TracedJob, run: Run, account: Account) -> Tree:
 
 def observe(job: TracedJob, run: Run) -> dict[str, Tree]:
     """One row of the history."""
-    x = job.space.feasible(run.x)
-    known = run._asdict() | {"x": x, "measured": run.trend.last}
-    return {name: known[source] for name, source in job.record} | {name: f(x) for name, f in job.observers.items()}
+    return recording.as_row(job, recording.shown(job, run))

@@ -84,7 +84,8 @@ class Checkpoint:
         tree = _tree(self._engine, self._engine.snapshot())
         if _writes(self._engine):
             if result is not None and not self._engine.spans_processes:
-                tree["result"] = arrays_of(result) | {"history": None, "points": None}
+                history = None if self._engine.job.at_evals is None else result.history  # others are in the snapshot
+                tree["result"] = arrays_of(result) | {"history": history, "points": None}
             self._file.write(Record(self._identity.notes | {"cause": result and result.cause}, tree))
         self._saved()
 

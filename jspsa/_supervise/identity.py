@@ -68,6 +68,7 @@ class Identity:
 
     def check_arguments(self, stored: dict[str, Any]) -> None:
         old, new = {"earlier": _digest(None), "projection": []} | stored["identity"], self.notes["identity"]
+        old.setdefault("at_evals", _digest(None))
         differing = [name for name in new if name in old and not _same(old[name], new[name])]
         # The functions were run on the other arguments, so any of those would make them look different too.
         differing = [n for n in differing if n not in _FUNCTIONS] or sorted({n.split()[0] for n in differing})
@@ -137,7 +138,8 @@ def _arguments(job: TracedJob) -> dict[str, Any]:
         "gtol": job.gtol,
         "target": job.target,
         "record": [*given.recording.sources, *["points"] * job.points],
-        "every": job.every if job.record else None,
+        "every": job.every if job.sources else None,
+        "at_evals": job.at_evals,
         "reduce": given.recording.reduce is not None,
     }
 
@@ -189,7 +191,7 @@ def _loss_at(job: TracedJob, x: Tree) -> Array:
 
 @jax.jit
 def _first_run(job: TracedJob) -> runs.Run:
-    return runs.start(job, None)[0]._replace(state=None, points=None)
+    return runs.start(job, None)[0]._replace(state=None, points=None, marks=None)
 
 
 @jax.jit
@@ -222,7 +224,7 @@ def _digest(tree: Tree) -> str:
 
 def _rehearse(whole: TracedJob, job: TracedJob) -> Array:
     """Three numbers that stand for the method: where a few steps on a stand-in loss take it."""
-    first = runs.start(job, None)[0]._replace(fun=None, points=None)
+    first = runs.start(job, None)[0]._replace(fun=None, points=None, marks=None)
 
     def distance(x: Tree) -> Array:
         return trees.norm(job.space._replace(log=None).to_method(trees.add(x, first.x, -1.0)))

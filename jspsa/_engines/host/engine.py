@@ -162,7 +162,7 @@ class HostEngine(Engine):
     def take_step(self) -> None:
         self.fill_answers()
         tick, table = self.tick, self.table
-        position, row = self.stepper.following(bool(self.job.record) and (tick + 1) % self.job.every == 0)
+        position, row = self.stepper.following(self.job.record and (tick + 1) % self.job.every == 0)
         with_axis = lambda leaf: np.expand_dims(leaf, len(self.lead))
         row = row and jax.tree.map(with_axis, row)
         if row and self.reduce:
