@@ -1,8 +1,11 @@
 """Summaries, comparisons, sweeps and their figures."""
 
+import dataclasses
 import functools
 import sys
+from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +119,43 @@ def test_a_sweep_of_a_black_box_that_is_maximized():
     assert sweep.best == {"a": 0.5}
 
 
+@pytest.mark.parametrize("wrap", [lambda loss: loss, jspsa.blackbox])
+def test_a_sweep_gives_the_loss_the_names_that_the_method_does_not_take(wrap):
+    loss, factory = wrap(lambda x, goal, a, floor=0: (x - goal) ** 2 + a * floor), lambda a: jspsa.spsa(a, 1, alpha=0)
+    options = {"key": 0, "replicates": 2, "steps": 1, "extras": {"a": 3.0}, "score": lambda x, goal: abs(x - goal)}
+    sweep = jspsa.sweep(loss, 0.0, factory, {"goal": [4, 8], "a": [0.25, 0.5], "floor": [0.5]}, **options)
+    np.testing.assert_allclose(sweep.summary.median[..., 0], [[2, 0], [4, 0]], atol=1e-5)
+    np.testing.assert_allclose(sweep.results[8, 0.5, 0.5].fun, 1.5)
+    with pytest.raises(TypeError, match="Did you mean `goal`"):
+        jspsa.sweep(loss, 0.0, factory, {"gaol": [4], "a": [0.5]}, **options)
+    with pytest.raises(ValueError, match="both hold `a`"):
+        jspsa.sweep(loss, 0.0, lambda: factory(1), {"a": [0.5]}, **options)
+
+
+def test_a_table_counts_the_diagnoses():
+    assert swept()[0].to_dict()["never_moved"].tolist() == [32, 32, 0, 0, 0, 0]
+    assert "never_moved" in repr(swept()[0]) and "never_moved" not in repr(comparison())
+    assert comparison().to_dict()["never_moved"].tolist() == [0, 0]
+
+
+def test_a_comparison_is_saved_whole(tmp_path):
+    saved = dataclasses.replace(comparison(), results=comparison().results | {"one": reduced()})
+    saved.save(tmp_path / "both")
+    loaded = jspsa.Comparison.load(tmp_path / "both")
+    assert loaded.to_pandas().equals(saved.to_pandas()) and list(loaded.scores) == ["one", "four"]
+    chex.assert_trees_all_equal((loaded.scores, loaded.results["four"]), (saved.scores, saved.results["four"]))
+    assert repr(jspsa.summarize(loaded.results["one"], "loss")) == repr(jspsa.summarize(reduced(), "loss"))
+    with pytest.raises(ValueError, match="holds a comparison, not a result"):
+        jspsa.Result.load(tmp_path / "both")
+
+
+def test_a_comparison_of_format_3_loads():
+    """It is of one step from 0 on (x - 1)², with a gain of a quarter and of none."""
+    loaded = jspsa.Comparison.load(Path(__file__).parent / "stored" / "v3-comparison.jspsa")
+    assert loaded.summary.median.tolist() == [0.25, 1] and loaded.to_dict()["never_moved"].tolist() == [0, 2]
+    assert loaded.results["quarter"].history["score"].tolist() == [[1, 0.25]] * 2
+
+
 def test_bad_arguments_are_named():
     compare = functools.partial(jspsa.compare, SPHERE.loss, SPHERE.start, key=0, replicates=4)
     sweep = functools.partial(jspsa.sweep, SPHERE.loss, SPHERE.start, key=0, replicates=4, steps=5)
@@ -166,6 +206,17 @@ def test_convergence_draws_success_against_steps(ax):
     jspsa.plot.convergence(comparison(), "loss", against="nit", statistic="success", target=1.0, ax=ax)
     ends = [[40, np.mean(comparison().scores["one"] <= 1)], [10, np.mean(comparison().scores["four"] <= 1)]]
     assert [line.get_xydata()[-1].tolist() for line in ax.lines] == ends
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_a_legend_covers_no_axis_and_stays_in_the_figure(layout):
+    figure = Figure((9, 3), layout=layout)
+    left, right = figure.subplots(1, 2)
+    jspsa.plot.convergence(comparison(), "loss", ax=left)
+    jspsa.plot.histogram(comparison(), ax=right)
+    figure.draw_without_rendering()
+    for box in (ax.get_legend().get_window_extent() for ax in (left, right)):
+        assert not box.overlaps(left.bbox) and not box.overlaps(right.bbox) and box.x1 <= figure.bbox.x1
 
 
 def test_paths_are_the_recorded_points(ax):

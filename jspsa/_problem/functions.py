@@ -90,9 +90,13 @@ def _equal(first: list[Any], second: list[Any]) -> bool:
     return len(first) == len(second) and all(map(same, first, second))
 
 
+def signature_of(function: Loss, points: int) -> Signature:
+    return function.takes(points) if isinstance(function, HostFunction) else Signature.of(function, points)
+
+
 def warn_of_unused_extras(names: Iterable[str], functions: Iterable[tuple[Loss, int]], update: Loss) -> None:
     """`functions` are those that are measured, each with its number of points."""
-    signatures = [f.takes(n) if isinstance(f, HostFunction) else Signature.of(f, n) for f, n in functions]
+    signatures = [signature_of(*pair) for pair in functions]
     if any(signature.takes_all for signature in signatures):
         return
     taken = sorted(frozenset().union(*(signature.names for signature in signatures)) - {"key", "seed", "rng"})

@@ -117,7 +117,7 @@ class Job:
         if self.method is not None:
             checked_method(self.method)
         self.maximize = checks.flag("maximize", self.maximize)
-        self.extras = _checked_extras(self.extras)
+        self.extras = checked_extras(self.extras)
         if response_of(self.loss).points == 2 and (self.stopping.target is not None or self.stopping.final_evals):
             warn("A `difference` loss has no value of its own, so `target` and `final_evals` have no effect.")
         if self.is_black_box and self.devices is not None:
@@ -177,7 +177,7 @@ def _sources(record: Any) -> dict[str, Any]:
     return dict(sorted((sources | {name: name for name in COUNTERS}).items()))
 
 
-def _checked_extras(extras: Any) -> dict[str, Any]:
+def checked_extras(extras: Any) -> dict[str, Any]:
     extras = {} if extras is None else extras
     if not isinstance(extras, Mapping) or not all(isinstance(name, str) for name in extras):
         raise TypeError(

@@ -49,7 +49,7 @@ class TracedJob:
     update: Traced
     posterior: Traced | None
     observers: dict[str, Traced]
-    at_evals: Array | None
+    at_evals: Any
     xtol: Any
     gtol: Any
     target: Any

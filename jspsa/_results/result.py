@@ -124,8 +124,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, atomically and with no pickle."""
-        notes = {name: getattr(self, name) for name in (*_STATIC, *_TEXT)}
-        File(path, "result").write(Record(notes, arrays_of(self)))
+        File(path, "result").write(as_record(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, like: Tree = None) -> "Result":
@@ -134,13 +133,7 @@ class Result:
         Dicts, lists and tuples come back as they were, and other containers as dicts of their fields. To get `x` back
         in its own classes, as for an Equinox model, give `like=x0`.
         """
-        notes, fields = read_result(path)
-        for name in ("x", "x_stderr", "at_bound"):
-            if like is not None and fields.get(name) is not None:
-                fields[name] = rebuild(fields[name], like, "`like` is not structured like the saved `x`")
-        labels = notes.get("labels") and tuple(leaf and tuple(leaf) for leaf in notes["labels"])
-        text: dict[str, Any] = {name: notes.get(name) for name in _TEXT}
-        return cls(**fields, reduced=notes["reduced"], labels=labels, **text)
+        return from_record(read_result(path), like)
 
     def __getitem__(self, index: Any) -> "Result":
         if np.ndim(self.status) == 0:
@@ -192,6 +185,20 @@ class Result:
         unknown = named(self.x_stderr, np.isinf)
         held = [message.held_by_bounds(lower, upper, hints)] if lower or upper else []
         return held + ([message.undetermined(unknown)] if unknown else [])
+
+
+def as_record(result: Result) -> Record:
+    return Record({name: getattr(result, name) for name in (*_STATIC, *_TEXT)}, arrays_of(result))
+
+
+def from_record(record: Record, like: Tree) -> Result:
+    notes, fields = record
+    for name in ("x", "x_stderr", "at_bound"):
+        if like is not None and fields.get(name) is not None:
+            fields[name] = rebuild(fields[name], like, "`like` is not structured like the saved `x`")
+    labels = notes.get("labels") and tuple(leaf and tuple(leaf) for leaf in notes["labels"])
+    text: dict[str, Any] = {name: notes.get(name) for name in _TEXT}
+    return Result(**fields, reduced=notes["reduced"], labels=labels, **text)
 
 
 def arrays_of(result: Result) -> dict[str, Any]:

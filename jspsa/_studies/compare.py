@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import optax
 
-from jspsa._core.types import Loss, Method, Tree
+from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.minimize import study
-from jspsa._results.result import Result
+from jspsa._results.result import Result, as_record, from_record
+from jspsa._storage.file import File, Record
 from jspsa._studies import scores
-from jspsa._studies.summary import Summary
+from jspsa._studies.summary import Summary, from_fields
 from jspsa._studies.table import Tabular
 
 
@@ -33,6 +34,24 @@ class Comparison(Tabular):
         """The table as columns of equal length. `x_low` and `x_high` are the ends of the 95% interval for `x`."""
         names = np.array([str(name) for name in self.results])
         return {"method": names} | scores.study_columns(self.results.values(), self.summary)
+
+    def save(self, path: PathLike) -> None:
+        """Write it with its studies, as `Result.save` does. A name that is no text or number becomes text."""
+        names = [name if isinstance(name, str | int | float) else str(name) for name in self.results]
+        notes, arrays = zip(*map(as_record, self.results.values()), strict=True)
+        tree = {"results": arrays, "scores": list(self.scores.values()), "summary": self.summary}
+        File(path, "comparison").write(Record({"names": names, "results": notes}, tree))
+
+    @classmethod
+    def load(cls, path: PathLike, *, like: Tree = None) -> "Comparison":
+        """Read a saved comparison. `like` is as in `Result.load`."""
+        notes, tree = File(path, "comparison").read()[0]
+        results = [from_record(record, like) for record in map(Record, notes["results"], tree["results"])]
+        return cls(
+            results=dict(zip(notes["names"], results, strict=True)),
+            scores=dict(zip(notes["names"], tree["scores"], strict=True)),
+            summary=from_fields(tree["summary"], len(tree["scores"][0])),
+        )
 
 
 def compare(
@@ -59,7 +78,8 @@ def compare(
         score: A JAX function of the final `x` to judge a run by, such as the loss without its noise. The default is
             the measured `fun`; `final_evals` makes that less noisy. NaN counts as the worst score.
         target: The score that counts as success. It stops no run.
-        **options: Other arguments of `study`, such as `lower`, `maximize` or `record`.
+        **options: Other arguments of `study`, such as `lower`, `maximize` or `record`. With `at_evals` the default
+            for `record` is the `score`.
 
     Examples:
         >>> import jspsa
@@ -78,6 +98,8 @@ def compare(
         if not isinstance(method, optax.GradientTransformation | None):
             raise TypeError(f"`methods[{name!r}]` must be a call such as `jspsa.spsa(a=0.1, c=0.1)`, not {method!r}.")
 
+    if score is not None and options.get("at_evals") is not None:
+        options.setdefault("record", {"score": score})
     maximize, results, values = bool(options.get("maximize")), {}, {}
     for name, method in methods.items():
         result = study(loss, x0, method, key=key, replicates=replicates, max_evals=max_evals, **options)

@@ -10,7 +10,7 @@ from jspsa._core import checks, trees
 from jspsa._core.types import Loss, Tree
 from jspsa._losses.response import response_of
 from jspsa._results.result import Result
-from jspsa._results.status import Status
+from jspsa._results.status import Diagnosis, Status
 from jspsa._studies.summary import Summary, statistic_columns, summarize
 
 Score = Callable[[Tree], Any]
@@ -49,13 +49,18 @@ def summarize_scores(scores: np.ndarray, target: float | None, maximize: bool) -
 
 
 def study_columns(results: Collection[Result], summary: Summary) -> dict[str, np.ndarray]:
-    """A row for each study: its median cost, its scores, and how many of its runs diverged or kept failing."""
+    """A row for each study: its median cost, its scores, how many of its runs failed, and how many are doubted."""
     costs = {
         name: np.array([np.quantile(np.asarray(getattr(result, name)), 0.5, method="lower") for result in results])
         for name in ("nit", "nfev")
     }
     failed = np.array([np.sum(~np.asarray(result.success)) for result in results])
-    return costs | statistic_columns(summary) | {"failed": failed}
+    doubts = {
+        doubt.name.lower(): np.array([np.sum(np.asarray(result.diagnosis) == doubt) for result in results])
+        for doubt in Diagnosis
+        if doubt
+    }
+    return costs | statistic_columns(summary) | {"failed": failed} | doubts
 
 
 def stop_if_interrupted(result: Result) -> Result:

@@ -85,6 +85,12 @@ class Summary(Tabular):
         return super().__repr__() if plain and not checks.is_traced(self) else f"Summary({vars(self)})"
 
 
+def from_fields(fields: dict[str, Any], replicates: int) -> Summary:
+    """A summary from the dict that a file makes of it."""
+    quantiles = {float(level): values for level, values in fields["quantiles"].items()}
+    return Summary(**fields | {"quantiles": quantiles}, replicates=replicates)
+
+
 def statistic_columns(summary: Summary) -> dict[str, np.ndarray]:
     low, high = summary.mean_interval()
     columns = {"mean": summary.mean, "mean_low": low, "mean_high": high}
@@ -149,6 +155,8 @@ def recorded(result: Result, name: str) -> Any:
     if name not in result.history:
         held = ", ".join(map(repr, result.history)) or "nothing"
         raise ValueError(f"The history has no {name!r}; it holds {held}. Ask the driver for it with `record`.")
+    if result.reduced and isinstance(rows := result.history[name], dict) and "quantiles" in rows:
+        return from_fields(rows, len(result.status))
     if not (hasattr(result.history[name], "shape") or isinstance(result.history[name], Summary)):
         raise TypeError(f"The history's {name!r} is a tree. Pick a leaf of it, or `record` a function of `x`.")
     return result.history[name]

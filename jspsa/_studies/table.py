@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jspsa._results.status import Diagnosis
+
 _MOST_ROWS = 40
 
 
@@ -34,7 +36,8 @@ def render(columns: Mapping[str, Any]) -> str:
     cut = size > _MOST_ROWS
     rows = [*range(5), *range(size - 5, size)] if cut else range(size)
     ends = {f"{name}_{end}" for name in columns for end in ("low", "high")}
-    texts = [_column(name, columns, rows) for name in columns if name not in ends]
+    absent = {name for name in columns if name.upper() in Diagnosis.__members__ and not np.any(columns[name])}
+    texts = [_column(name, columns, rows) for name in columns if name not in ends | absent]
     lines = ["  ".join(cells).rstrip() for cells in zip(*texts, strict=True)]
     return "\n".join([*lines[:6], f"... {size - 10:,} more rows", *lines[6:]] if cut else lines)
 

@@ -30,12 +30,19 @@ def by_name(things: Any) -> Mapping[Any, Any]:
 
 
 def with_legend(ax: Any, drawn: Mapping[Any, Any]) -> Any:
-    """`drawn` has an artist for each label, where None is no label."""
+    """`drawn` has an artist for each label, where None is no label. The legend goes beside the axis, off the curves."""
     labels = [label for label in drawn if label is not None]
     if labels:  # they are set afterwards, since a legend leaves out one that begins with an underscore
-        legend = ax.legend([drawn[label] for label in labels], ["-"] * len(labels))
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small", "frameon": False}
+        is_first, legend = (
+            not ax.get_legend(),
+            ax.legend([drawn[name] for name in labels], ["-"] * len(labels), **place),
+        )
         for text, label in zip(legend.texts, labels, strict=True):
             text.set(text=str(label), **PLAIN)
+        if is_first and ax.figure.get_layout_engine() is None:  # nothing else would make room for it
+            share = legend.get_window_extent().width / ax.bbox.width
+            ax.set_position(ax.get_position().shrunk(max(1 - share, 0.5), 1))
     return ax
 
 
