@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jspsa._core import trees
+from jspsa._core.magnitudes import norm
 from jspsa._core.types import Array, Tree
 from jspsa._problem.traced_job import TracedJob
 from jspsa._results.result import Result
@@ -47,6 +48,8 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
         worse = jnp.where(known, gain < -SIGNIFICANT * error, worse)
         stalled = jnp.where(known, gain <= SIGNIFICANT * error, stalled)
     still = (run.nit > 0) & jnp.all(jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(shift)]))
+    if job.draws_start:  # it has just been drawn again, by a program that may round differently
+        still |= (run.nit > 0) & (norm(shift) < 16 * jnp.finfo(trees.working_dtype(x0)).eps * norm(x0))
     # A tolerance that holds from the first step on has met a plateau as likely as a minimum.
     calm = (status == Status.XTOL.code) | (status == Status.GTOL.code)
     still |= calm & (run.nit <= job.patience)

@@ -34,10 +34,8 @@ def with_legend(ax: Any, drawn: Mapping[Any, Any]) -> Any:
     labels = [label for label in drawn if label is not None]
     if labels:  # they are set afterwards, since a legend leaves out one that begins with an underscore
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "small", "frameon": False}
-        is_first, legend = (
-            not ax.get_legend(),
-            ax.legend([drawn[name] for name in labels], ["-"] * len(labels), **place),
-        )
+        is_first = ax.get_legend() is None
+        legend = ax.legend([drawn[label] for label in labels], ["-"] * len(labels), **place)
         for text, label in zip(legend.texts, labels, strict=True):
             text.set(text=str(label), **PLAIN)
         if is_first and ax.figure.get_layout_engine() is None:  # nothing else would make room for it
