@@ -8,6 +8,7 @@ from jspsa._drivers.fit import fit
 from jspsa._drivers.minimize import minimize, study
 from jspsa._interop.blackbox import blackbox
 from jspsa._interop.scipy import scipy_method
+from jspsa._losses.constrained import constrained
 from jspsa._losses.misfit import misfit
 from jspsa._losses.response import difference
 from jspsa._methods.auto import auto
@@ -67,6 +68,7 @@ __all__ = [
     "calibrated_spsa",
     "check_gains",
     "compare",
+    "constrained",
     "difference",
     "estimate_gradient",
     "estimators",

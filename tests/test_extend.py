@@ -100,3 +100,19 @@ def test_an_estimator_gives_the_slope_of_a_plane_at_a_bound(sides):
     result = jspsa.minimize(loss, [0.0, 0.1, 5.0], method, key=0, steps=1, lower=0, record="gradient")
     np.testing.assert_allclose(result.history["gradient"][0], [1, 2, 3], rtol=1e-4)
     assert result.nfev == 1 + (6 if sides == 2 else 4)
+
+
+def test_a_step_knows_its_bounds_its_budget_and_its_points_as_they_were_measured():
+    def step(state, params, measure, key):
+        points = params[None] + jnp.array([[0.26, 5.0], [-9.0, 0.3]])
+        measure(points)
+        return 0 * params, (measure.lower, measure.upper, measure.remaining, measure.admitted(points))
+
+    method = from_step(step, lambda x: (x, x, 0, jnp.stack([x, x])))
+    units = {"scale": [10.0, 1.0], "lower": [-20.0, None], "upper": [None, 2.0], "integer": [True, False]}
+    result = jspsa.minimize(jnp.sum, [0.0, 0.0], method, key=0, max_evals=7, record=["state", "points"], **units)
+    lower, upper, remaining, admitted = result.history["state"].inner
+    assert (lower[0].tolist(), upper[0].tolist()) == ([-2, -np.inf], [np.inf, 2])
+    assert remaining.tolist() == [4, 2, 0]
+    np.testing.assert_allclose(result.points["x"][:2], [[3, 2], [-20, 0.3]])
+    np.testing.assert_allclose(admitted[0], [[0.3, 2], [-2, 0.3]], rtol=1e-6)

@@ -27,6 +27,7 @@ class Space(NamedTuple):
     """The user's coordinates x, of which a method sees `x / scale`, or under the mask `log`, `log(x) / scale`.
 
     A field that is not in use is None. `unscaled` marks the parameters that a partial `scale` does not name.
+    `projection` is a function that is a pytree, and its points lie in the box.
     """
 
     box: Box | None = None
@@ -34,11 +35,12 @@ class Space(NamedTuple):
     integer: Tree = None
     log: Tree = None
     unscaled: Tree = None
+    projection: Any = None
 
     @property
     def is_plain(self) -> bool:
         """Whether every point may be measured, and the method's units are a multiple of the user's."""
-        return self.box is None and self.integer is None and self.log is None
+        return self.box is None and self.integer is None and self.log is None and self.projection is None
 
     def to_method(self, x: Tree) -> Tree:
         return self._per_scale(self._where_log(lambda leaf: jnp.log(jnp.maximum(leaf, 0)), x))
@@ -88,13 +90,18 @@ class Space(NamedTuple):
         return jax.tree.map(lambda log, leaf: jnp.where(log, function(leaf), leaf), self.log, trees.widen(x))
 
     def clip(self, x: Tree) -> Tree:
-        return self.box.clip(x) if self.box else x
+        """The nearest point at which a run may stand."""
+        return self.boxed(x if self.projection is None else self.projection(x))
 
     def feasible(self, x: Tree) -> Tree:
         """The nearest point at which the loss may be measured."""
+        x = x if self.projection is None else self.projection(x)
         if self.integer is not None:
             x = jax.tree.map(lambda leaf, whole: jnp.where(whole, jnp.round(leaf), leaf), x, self.integer)
-        return self.clip(x)
+        return self.boxed(x)
+
+    def boxed(self, x: Tree) -> Tree:
+        return self.box.clip(x) if self.box else x
 
 
 def _positive_exp(leaf: Any) -> Any:

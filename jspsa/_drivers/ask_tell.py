@@ -1,7 +1,7 @@
 """The driver for measurements that are made elsewhere."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jspsa._core import checks
 from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.default import with_method
+from jspsa._drivers.earlier import Earlier, with_earlier
 from jspsa._engines.host.caller import outcome, points_of
 from jspsa._engines.host.engine import HostEngine
 from jspsa._losses.host_function import without_gaps
@@ -77,6 +78,8 @@ class AskTell:
         difference: bool = False,
         data: Tree = None,
         sigma: Tree = None,
+        earlier: Earlier = None,
+        projection: Callable[[Tree], Tree] | None = None,
     ) -> None:
         stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
         job = Job(
@@ -84,14 +87,15 @@ class AskTell:
             x0=x0,
             method=method,
             key=key,
-            domain=Domain(lower, upper, scale, integer, log),
+            domain=Domain(lower, upper, scale, integer, log, projection),
             stopping=stopping,
             recording=Recording(record, every),
             supervision=Supervision(checkpoint=checkpoint),
             maximize=maximize,
             extras=extras,
+            earlier=earlier,
         )
-        self._open(with_method(job, fits=data is not None))
+        self._open(with_method(with_earlier(job), fits=data is not None))
 
     def _open(self, job: Job, snapshot: Any = None) -> None:
         self._engine = engine = HostEngine(job)
@@ -109,13 +113,17 @@ class AskTell:
         with self._current():
             return not self._count_wanted()
 
-    def ask(self) -> Tree:
+    def ask(self, n: int | None = None) -> Tree:
         """The points to measure next, as NumPy arrays stacked on a leading axis; with `difference`, a pair of those.
 
         They stay the same until each has been told.
+
+        Args:
+            n: Ask for this many new points instead, whatever is still out, and tell them by their `ids`. There are
+                fewer, or none, when the rest of the run waits for those that are out.
         """
         with self._current():
-            self._hand_out()
+            self._hand_out() if n is None else self._hand_out_more(checks.whole("n", n))
             job = self._engine.job
             points = tuple(map(job.complete, points_of(self._engine.table, self._asked, job.response.points)))
         return points if len(points) == 2 else points[0]
@@ -129,7 +137,7 @@ class AskTell:
     def seeds(self) -> np.ndarray:
         """An integer seed for each asked point. With `paired=True` the two sides of a difference have the same."""
         with self._current():
-            if not self._untold.any():
+            if not self._untold.any() and not self._in_parts:
                 self._hand_out()
             return self._engine.table.get("seed", self._asked).astype(np.int64)
 
@@ -137,7 +145,7 @@ class AskTell:
     def waiting(self) -> list[int]:
         """The indices of the asked points that have no value yet."""
         with self._current():
-            if self._untold.any():
+            if self._untold.any() or self._in_parts:
                 return np.flatnonzero(np.isin(self._asked, self._engine.waiting)).tolist()
             return list(range(self._count_wanted()))
 
@@ -178,7 +186,9 @@ class AskTell:
         """Write a checkpoint now. To load it, make the same `AskTell` with `checkpoint=path`."""
         path = fixed_path("path", path)
         with self._current():
-            if not self._untold.any() and self._count_wanted():  # the file cannot learn of a later `ask`
+            if (
+                not self._untold.any() and not self._in_parts and self._count_wanted()
+            ):  # the file cannot learn of a later `ask`
                 self._hand_out()
         if path != self._engine.job.given.supervision.checkpoint:
             save_copy(path, self._engine)
@@ -186,18 +196,18 @@ class AskTell:
             self._checkpoint.save()
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._engine.job.given, self._engine.snapshot(), self._asked, self._untold
+        return self._engine.job.given, self._engine.snapshot(), self._asked, self._untold, self._in_parts
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._open(*state[:2])
-        self._asked, self._untold = state[2:]
+        self._asked, self._untold, self._in_parts = state[2:]
 
     def _current(self) -> contextlib.AbstractContextManager[None]:
         return self._checkpoint.current() if self._checkpoint else contextlib.nullcontext()
 
-    def _take(self, ids: np.ndarray) -> None:
+    def _take(self, ids: np.ndarray, in_parts: bool = False) -> None:
         """Indices mean these points until each has been told here, whatever others do with the file."""
-        self._asked, self._untold = ids, np.isin(ids, self._engine.waiting)
+        self._asked, self._untold, self._in_parts = ids, np.isin(ids, self._engine.waiting), in_parts
 
     def _count_wanted(self) -> int:
         """How many points wait for `tell`, or for `ask`. Functions of the method's own are measured on the way."""
@@ -215,6 +225,21 @@ class AskTell:
         if self._checkpoint:
             self._checkpoint.save_changes()
         self._take(self._engine.stage_out())
+
+    def _hand_out_more(self, count: int) -> None:
+        engine = self._engine
+        engine.job.require_archive("ask(n)")
+        if not self._count_wanted():
+            raise ValueError(_DONE)
+        first = engine.table.end
+        while (wanted := first + count - engine.table.end) > 0:
+            if engine.running and engine.has_news():
+                engine.take_step()
+            if not len(engine.offer(wanted)):
+                break
+        if self._checkpoint:
+            self._checkpoint.save_changes()
+        self._take(np.arange(first, engine.table.end), in_parts=True)
 
     def _by_index(self, values: Any, indices: Any) -> tuple[np.ndarray, np.ndarray]:
         is_out = self._untold

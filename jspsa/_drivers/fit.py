@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jspsa._core.types import Loss, Method, PathLike, Tree
+from jspsa._drivers.earlier import Earlier
 from jspsa._drivers.minimize import solve
 from jspsa._losses.misfit import misfit
 from jspsa._problem.domain import Domain
@@ -41,6 +42,9 @@ def fit(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Devices = None,
+    earlier: Earlier = None,
+    asynchronous: bool = False,
+    projection: Callable[[Tree], Tree] | None = None,
 ) -> Result:
     """Calibrate a noisy simulator: find the parameters whose mean output matches the data, and their errors.
 
@@ -76,12 +80,14 @@ def fit(
         x0=x0,
         method=method,
         key=key,
-        domain=Domain(lower, upper, scale, integer, log),
+        domain=Domain(lower, upper, scale, integer, log, projection),
         stopping=stopping,
         recording=Recording(record, every),
         supervision=Supervision(callback, time_limit, checkpoint, progress),
         maximize=maximize,
         extras=extras,
         devices=devices,
+        earlier=earlier,
+        asynchronous=asynchronous,
     )
     return solve(job, fits=True)

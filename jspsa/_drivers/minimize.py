@@ -8,8 +8,10 @@ import jax
 from jspsa._core import checks
 from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.default import with_method
+from jspsa._drivers.earlier import Earlier, with_earlier
 from jspsa._engines.compiled.engine import CompiledEngine
 from jspsa._engines.engine import driver_scope
+from jspsa._engines.host.asynchronous import AsynchronousEngine
 from jspsa._engines.host.engine import HostEngine
 from jspsa._problem.domain import Domain
 from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision
@@ -46,6 +48,9 @@ def minimize(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Devices = None,
+    earlier: Earlier = None,
+    asynchronous: bool = False,
+    projection: Callable[[Tree], Tree] | None = None,
 ) -> Result:
     """Minimize a noisy loss in one compiled loop.
 
@@ -88,6 +93,12 @@ def minimize(
             the run on.
         progress: Whether to show a bar. By default a long run shows one on a terminal or in a notebook.
         devices: A list of devices or a mesh, over which to spread each batch of probes of an expensive loss.
+        earlier: Measurements of this loss to start from: a `Result` with points, the path of a checkpoint, a dict
+            like `Result.points`, or a list of those. They count in no budget, and may lie outside the bounds.
+        asynchronous: Give each worker of a `blackbox` a new point as soon as it is free. The run then depends on the
+            order in which the calls end.
+        projection: A JAX function that gives the nearest point of a set, such as
+            `optax.projections.projection_simplex`. The loss sees only such points, and `x` is one.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jspsa
@@ -103,13 +114,15 @@ def minimize(
         x0=x0,
         method=method,
         key=key,
-        domain=Domain(lower, upper, scale, integer, log),
+        domain=Domain(lower, upper, scale, integer, log, projection),
         stopping=stopping,
         recording=Recording(record, every, at_evals=at_evals),
         supervision=Supervision(callback, time_limit, checkpoint, progress),
         maximize=maximize,
         extras=extras,
         devices=devices,
+        earlier=earlier,
+        asynchronous=asynchronous,
     )
     return solve(job)
 
@@ -144,6 +157,7 @@ def study(
     time_limit: float | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    projection: Callable[[Tree], Tree] | None = None,
 ) -> Result:
     """Make many independent runs of `minimize` at once. The result has a leading axis of replicates.
 
@@ -173,7 +187,7 @@ def study(
         x0=x0,
         method=method,
         key=key,
-        domain=Domain(lower, upper, scale, integer, log),
+        domain=Domain(lower, upper, scale, integer, log, projection),
         stopping=stopping,
         recording=Recording(record, every, reduce, at_evals),
         supervision=Supervision(callback, time_limit, checkpoint, progress),
@@ -187,7 +201,9 @@ def study(
 
 def solve(job: Job, *, fits: bool = False) -> Result:
     """Choose the method and the engine, and run it."""
-    job = with_method(job, fits=fits)
+    job = with_method(with_earlier(job), fits=fits)
+    if job.asynchronous:
+        return supervise(AsynchronousEngine(job))
     with driver_scope():
         traced = None if job.is_black_box else prepare(job, on_host=False)
     if traced is None:

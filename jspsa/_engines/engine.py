@@ -102,6 +102,10 @@ class Engine(abc.ABC):
     def look(self, *fields: str) -> dict[str, Any]:
         """Fields of the `Run`, as NumPy values."""
 
+    def working(self) -> contextlib.AbstractContextManager[None]:
+        """What must surround all calls of `advance`, and the `finish` after them."""
+        return contextlib.nullcontext()
+
     def has_work(self) -> bool:
         """Whether anything is left that a checkpoint would have to keep."""
         return self.running
@@ -152,6 +156,7 @@ class Engine(abc.ABC):
             reduced=job.recording.reduce is not None,
             labels=labels_of(job.x0),
             method=name_of(job.method),
+            outputs=self.job.response.names if points else None,
         )
 
 

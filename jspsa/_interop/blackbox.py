@@ -120,6 +120,12 @@ class BlackBox(HostFunction):
     def is_seeded(self, points: int) -> bool:
         return bool(self._signatures[points].names & _SOURCES_OF_NOISE)
 
+    def workers(self) -> int | None:
+        executor: Any = self.policy.executor
+        if is_dask(executor):
+            return sum(executor._client.nthreads().values()) or None
+        return 0 if executor is None else getattr(executor, "_max_workers", None)
+
     def takes(self, points: int) -> Signature:
         return self._signatures[points]
 

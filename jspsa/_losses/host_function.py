@@ -1,8 +1,9 @@
 """Functions that JAX does not trace: their calls under way, and how what they return is read."""
 
 import abc
+import contextlib
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,19 +59,25 @@ def wait_for(batches: Iterable[Calls | Callable[[], None]]) -> None:
     Args:
         batches: A generator, so that those which it has started are waited for even if it fails to start another.
     """
+    with under_way() as unfinished:
+        for calls in batches:
+            unfinished.append(calls if isinstance(calls, Calls) else InTurn(lambda _, wait=calls: wait()))  # type: ignore[misc]
+        _poll_all(unfinished)
+
+
+@contextlib.contextmanager
+def under_way() -> Iterator[list[Calls]]:
+    """A list for unfinished calls. After an error those that have begun are waited for, but not after Ctrl-C."""
     unfinished: list[Calls] = []
     try:
-        try:
-            for calls in batches:
-                unfinished.append(calls if isinstance(calls, Calls) else InTurn(lambda _, wait=calls: wait()))  # type: ignore[misc]
-            _poll_all(unfinished)
-        except Exception:
-            for calls in unfinished:
-                calls.stop()
-            _drain(unfinished)
-            raise
+        yield unfinished
+    except Exception:
+        for calls in unfinished:
+            calls.stop()
+        _drain(unfinished)
+        raise
     finally:
-        for calls in unfinished:  # after Ctrl-C
+        for calls in unfinished:
             calls.abandon()
 
 
@@ -122,6 +129,10 @@ class Told(Protocol):
 
 class HostFunction(Wrapped):
     """A function that a driver calls between compiled steps."""
+
+    def workers(self) -> int | None:
+        """How many calls can run at once: 0 if they run on the polling thread, and None if that is not known."""
+        return 0
 
     @abc.abstractmethod
     def takes(self, points: int) -> Signature:

@@ -1,6 +1,7 @@
 """A loss made of a simulator and the data that it should match."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Array, Loss, Tree
 from jspsa._losses.host_function import without_gaps
+from jspsa._losses.labels import places
 from jspsa._losses.response import Marked, Response, finite_or_nan
 from jspsa._losses.series import Group, Layout, Reading, at, layout_of
 
@@ -41,6 +43,13 @@ class Observations(Response):
     def observed(self) -> Array:
         """How many outputs have data."""
         return jnp.sum(~jnp.isnan(self.data), dtype=jnp.int32)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        if all(not series.path and series.labels is None for series in self.layout.series):
+            return None
+        entries = ((*s.path, label) for s in self.layout.series for label in s.labels or range(s.size))
+        return tuple(", ".join(map(str, entry)) for entry in entries)
 
     def ravel(self, outputs: Tree, batch: tuple[int, ...] = ()) -> Any:
         """A model's outputs as an array of shape (*batch, size): NumPy float64, unless they are traced.
@@ -77,6 +86,13 @@ class Observations(Response):
 
     def values(self, columns: dict[str, Any]) -> Any:
         return columns["output"]
+
+    def recorded(self, columns: dict[str, Any], rows: int, names: Sequence[str] | None) -> np.ndarray:
+        outputs = columns["output"]
+        if names is not None and self.names is not None:
+            return outputs[:, places(names, self.names, "Its output", "`data`")]
+        is_flat = isinstance(outputs, np.ndarray | jax.Array) and outputs.shape == (rows, self.size)
+        return np.asarray(outputs, float) if is_flat else self.read(outputs, (rows,))
 
     def summary(self, values: Array, good: Array) -> dict[str, Any]:
         known = good[:, None] & jnp.isfinite(values)

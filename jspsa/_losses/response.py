@@ -1,16 +1,17 @@
 """What a measurement returns: how many points it takes, its shape, and how it becomes a loss."""
 
 import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jspsa._core import magnitudes
+from jspsa._core import magnitudes, trees
 from jspsa._core.types import Array, Loss, Tree
-from jspsa._losses.host_function import read_values
-from jspsa._losses.loss import check_value
+from jspsa._losses.host_function import HostFunction, read_values
+from jspsa._losses.loss import call, check_value
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +37,24 @@ class Response:
         """How many of the last numbers must have a mean of zero or less."""
         return 0
 
+    @property
+    def is_known(self) -> bool:
+        """Whether `shape` is final. Otherwise the first good measurement shows it."""
+        return True
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Of the outputs, if they have any."""
+        return None
+
+    def as_returned(self, returned: Any, batch: tuple[int, ...] = ()) -> "Response":
+        """With the shape that this measurement shows."""
+        return self
+
+    def as_recorded(self, columns: dict[str, Any]) -> "Response":
+        """With the shape that these `columns` show."""
+        return self
+
     def traced(self, returned: Any) -> Any:
         """What a JAX function returned, checked, as an array of `shape`."""
         check_value(returned)
@@ -57,13 +76,17 @@ class Response:
         """The inverse of `columns`."""
         return columns["value"]
 
+    def recorded(self, columns: dict[str, Any], rows: int, names: Sequence[str] | None) -> np.ndarray:
+        """Like `values`, for columns from the user or from a run whose outputs had those `names`."""
+        return read_values(columns["value"], (rows,))
+
     def summary(self, values: Array, good: Array) -> dict[str, Any]:
         """Fields of `Result`, from the `good` rows of the final measurements."""
         return dict(zip(("fun", "fun_stderr"), mean_and_error(self.loss(values), good), strict=True))
 
     def arguments(self) -> dict[str, Tree]:
         """What a checkpoint has to find unchanged."""
-        return {"difference": self.points == 2, "data": None, "sigma": None}
+        return {"difference": self.points == 2, "constrained": self.constraints > 0, "data": None, "sigma": None}
 
 
 @jax.tree_util.register_dataclass
@@ -126,3 +149,18 @@ def mean_and_error(values: Array, good: Array) -> tuple[Array, Array]:
     values = values * (1 / unit)
     mean = jnp.sum(values) / n
     return unit * mean, unit * jnp.sqrt(jnp.sum(jnp.where(good, values - mean, 0) ** 2) / (n * (n - 1)))
+
+
+def with_shape(loss: Loss, points: tuple[Tree, ...], extras: Mapping[str, Any]) -> Loss:
+    """A JAX `loss` whose response has the shape that a trace of it shows."""
+    response, function, found = response_of(loss), unwrap(loss), []
+    if response.is_known or isinstance(function, HostFunction):
+        return loss
+
+    def look(returned: Any) -> float:
+        found.append(response.as_returned(returned))
+        return 0.0
+
+    arrays, complete = trees.split(points, jax.tree.map(lambda leaf: not callable(leaf), points))
+    jax.eval_shape(lambda arrays: call(function, complete(arrays), jax.random.key(0), extras, look), arrays)
+    return Marked(function, found[0])

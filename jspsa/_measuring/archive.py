@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jspsa._core import trees
 from jspsa._core.types import Array, Tree
@@ -39,6 +40,11 @@ class Archive(NamedTuple):
         points = jnp.zeros((capacity, trees.size(params)), trees.working_dtype(params))
         values = jnp.zeros((capacity, width), jnp.result_type(float))
         return cls(points, values, zeros(capacity), zeros(capacity), zeros(), zeros(), zeros())
+
+    @classmethod
+    def of(cls, points: Any, values: Any, seeds: Any, states: Any) -> "Archive":
+        """One that is full of rows from before the run."""
+        return cls(points, values, seeds, states, np.int32(len(states)), np.int32(0), np.int32(0))
 
     @property
     def out(self) -> Array:

@@ -13,7 +13,7 @@ from jspsa._core.keys import Seed
 from jspsa._core.space import Space, make_box
 from jspsa._core.types import Array, Loss, Method, Tree
 from jspsa._losses.loss import Signature
-from jspsa._losses.response import unwrap
+from jspsa._losses.response import unwrap, with_shape
 from jspsa._measuring import order
 from jspsa._measuring.ledger import Ledger
 from jspsa._measuring.objective import Objective
@@ -42,7 +42,7 @@ def bind(params: Tree, value_fn: Any = None, lower: Any = None, upper: Any = Non
         )
     extras.pop("key", None)
     warn_of_driver_options(unwrap(value_fn), extras)
-    return Objective(value_fn, params, extras, Space(make_box(lower, upper, params)))
+    return Objective(with_shape(value_fn, (params,), extras), params, extras, Space(make_box(lower, upper, params)))
 
 
 def step_seed(key: Any, tag: str, count: Array, value_fn: Any = None) -> Seed:

@@ -23,6 +23,10 @@ Point = Callable[[Array], Tree]
 Sharing = int | Array
 
 
+class NeedsResiduals(TypeError):
+    """A method for fits was given a plain loss."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Objective:
     """A loss as a method sees it: to be minimized, and in units of `scale`. A driver passes one as `value_fn`.
@@ -203,7 +207,7 @@ class Objective:
     def require_residuals(self) -> Observations:
         """Refuse a loss that is not a `misfit`."""
         if not isinstance(self.response, Observations) or self.maximize:
-            raise TypeError(
+            raise NeedsResiduals(
                 "This method minimizes a misfit by its residuals. Use `jspsa.fit`, or give it "
                 "`jspsa.misfit(model, data)` as the loss, without `maximize`."
             )

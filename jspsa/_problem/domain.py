@@ -21,6 +21,7 @@ class Domain(NamedTuple):
     scale: Tree = None
     integer: Tree = None
     log: Tree = None
+    projection: Any = None
 
 
 def make_space(domain: Domain, x0: Any, x: Tree, *, drawn: bool, inward: bool = True) -> Space:
@@ -28,7 +29,7 @@ def make_space(domain: Domain, x0: Any, x: Tree, *, drawn: bool, inward: bool = 
 
     A start on a bound may round to just outside it, so it is checked against bounds that are rounded as it is.
     """
-    lower, upper, scale, integer, log = (_by_label(*given, x0) for given in domain._asdict().items())
+    lower, upper, scale, integer, log = (_by_label(name, getattr(domain, name), x0) for name in Domain._fields[:-1])
     box, integer, log = make_box(lower, upper, x, inward=inward), _mask("integer", integer, x), _mask("log", log, x)
     if not drawn:
         _check_start(x, make_box(lower, upper, x, inward=False), log)

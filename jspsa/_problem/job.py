@@ -110,6 +110,8 @@ class Job:
     extras: Any = None
     replicates: int | None = None
     devices: Devices = None
+    earlier: Any = None  # an `Archive` in the user's units, once a driver has read it
+    asynchronous: bool = False
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
@@ -117,6 +119,7 @@ class Job:
         if self.method is not None:
             checked_method(self.method)
         self.maximize = checks.flag("maximize", self.maximize)
+        self.asynchronous = checks.flag("asynchronous", self.asynchronous)
         self.extras = checked_extras(self.extras)
         if response_of(self.loss).points == 2 and (self.stopping.target is not None or self.stopping.final_evals):
             warn("A `difference` loss has no value of its own, so `target` and `final_evals` have no effect.")

@@ -1,6 +1,7 @@
 """From a `Job` to its trace. The user's functions are traced at every call, so what runs is what they compute now."""
 
 import functools
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +12,12 @@ from jax.sharding import NamedSharding
 
 from jspsa._batching.layout import make_mesh
 from jspsa._core import trees
+from jspsa._core.checks import warn
 from jspsa._core.space import Space, is_readable
 from jspsa._core.types import Array, Method, Tree
 from jspsa._losses.host_function import HostFunction
 from jspsa._losses.loss import call, is_seeded
-from jspsa._losses.response import Marked, response_of, unwrap
+from jspsa._losses.response import Marked, response_of, unwrap, with_shape
 from jspsa._measuring import ledger
 from jspsa._measuring.archive import Archive, archive_in, map_archive
 from jspsa._measuring.ledger import Ledger, Request
@@ -27,10 +29,12 @@ from jspsa._problem.chain import check_order
 from jspsa._problem.domain import make_space
 from jspsa._problem.functions import StandIn, TracedLoss, trace_steadily, warn_of_unused_extras
 from jspsa._problem.job import Job
+from jspsa._problem.projection import with_projection
 from jspsa._problem.start import Complete, as_parameters, driver_key, split_data
 from jspsa._problem.traced import Traced, trace
 from jspsa._problem.traced_job import TracedJob, probe_sharding
 from jspsa._problem.update import Costs, Measurements
+from jspsa._transforms.constraints import warn_if_skewed
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 _methods = Cache()
@@ -48,8 +52,13 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     """
     x0, x, complete = _start(job.x0)
     space = make_space(job.domain, job.x0, x, drawn=x0 is not x)
+    space = with_projection(space, job.domain.projection, x, complete)
     extras, complete_extras = split_data({} if on_host else job.extras)
-    function, response, earlier = unwrap(job.loss), response_of(job.loss), None
+    function, response, earlier = (
+        unwrap(job.loss),
+        response_of(with_shape(job.loss, (complete(x),), job.extras)),
+        _usable(job.earlier, space, x),
+    )
     seeded = is_seeded(function, response.points)
 
     def measure(points: tuple[Tree, ...], key: Array, extras: list[Any]) -> Array:
@@ -77,7 +86,7 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     sources = recording.sources.items()
     traced = TracedJob(
         x0=x0,
-        key=driver_key(job.key),
+        key=driver_key(job.key) if earlier is None else _key_after(earlier, job.key),
         loss=loss,
         space=space,
         earlier=earlier,
@@ -102,6 +111,20 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     )
     _check(traced, x)
     return traced
+
+
+def _key_after(earlier: Archive, key: Any) -> Array:
+    """With the key that made those measurements, a run would meet their noise again."""
+    return jax.random.fold_in(driver_key(key), np.uint32(zlib.crc32(earlier.points.tobytes())))
+
+
+def _usable(earlier: Archive | None, space: Space, x: Tree) -> Archive | None:
+    if earlier is None or space.log is None:
+        return earlier
+    log = np.concatenate(jax.tree.leaves(jax.tree.map(lambda m, v: np.broadcast_to(m, v.shape).ravel(), space.log, x)))
+    if not (kept := np.all(earlier.points[:, log] > 0, axis=1)).all():
+        warn(f"{np.sum(~kept):,} rows of `earlier` are not positive where `log` is set, and are left out.")
+    return Archive.of(*(column[kept] for column in earlier[:4]))
 
 
 def _start(x0: Any) -> tuple[Tree | Traced, Tree, Complete]:
@@ -153,6 +176,8 @@ def _trace_method(
 
         account = Ledger(evaluate, spare)
         outputs = updates.update(method, objective(loss, space, x, account), state, key)
+        if space.projection is not None and (space.scale is not None or space.log is not None):
+            account.checks.append(lambda space, x: warn_if_skewed("projection", space.clip, space, x))
         seen["functions"] = tuple(None if r.function is loss.function else r.function for r in requests)
         seen["costs"] = Costs.of(account, requests)
         return *outputs, batches
@@ -189,6 +214,8 @@ def _types(tree: Tree) -> list[str]:
 def _check(job: TracedJob, x: Tree) -> None:
     given, space = job.given, job.space
     check_order(given.method, x, space.box is not None, {} if job.on_host else given.extras)
+    if given.earlier is not None:
+        job.require_archive("earlier")
     if given.extras:
         measured = [(unwrap(given.loss), job.response.points), *((own, 2) for own in job.functions if own)]
         warn_of_unused_extras(given.extras, measured, given.method.update)

@@ -125,6 +125,14 @@ class TracedJob:
     def records(self, quantity: str) -> bool:
         return any(source == quantity for _, source in self.sources)
 
+    def require_archive(self, argument: str) -> None:
+        """Refuse a method that does not keep its measurements, or that makes others besides."""
+        if self.costs.remembered is None or len(self.functions) > 1:
+            raise ValueError(
+                f"`{argument}` needs a method that keeps its measurements, and this one does not. Use "
+                "`jspsa.surrogate`, or for a fit `jspsa.gauss_newton`, or leave `method` out."
+            )
+
     def check_point(self, x: Tree) -> None:
         """Let the method's blocks look at a concrete point, to warn of what would bend the answer there."""
         for check in self.costs.checks:

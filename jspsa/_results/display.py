@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jspsa._core.types import Tree
-from jspsa._results.names import flattened
+from jspsa._results.names import constraint_names, flattened
 from jspsa._results.status import Diagnosis, Status
 
 _MOST_ROWS = 30
@@ -59,6 +59,8 @@ def parameters(x: Tree, axes: int) -> str:
 def of_measurements(names: list[str], points: dict[str, Tree]) -> Any:
     second = _by_name([f"y.{name}" for name in names], points["y"], 1) if "y" in points else []
     own = [(name, points[name]) for name in ("value", "seed", "nit")]
+    if "constraints" in points:
+        own[1:1] = _by_name(list(constraint_names(points["constraints"], 1)), points["constraints"], 1)
     return _table(_by_name(names, points["x"], 1), [*second, *own], "measurement")
 
 

@@ -22,6 +22,8 @@ _STATUS = {
     ),
 }
 
+_GO_ON = " and go on from what was measured, with `earlier=`"
+
 # Each finding, with the remedy for a method that has gains, and for one that sets its own.
 _DIVERGED = ("Take smaller steps (lower `a`, or raise `A`), or set bounds.", "Set bounds.")
 _DIAGNOSIS = {
@@ -90,11 +92,21 @@ def held_by_bounds(lower: Sequence[str], upper: Sequence[str], hints: int) -> st
     """For the parameters at their `lower` and `upper` bounds."""
     sides = [f"the {side} bound of {listed(names)}" for side, names in (("lower", lower), ("upper", upper)) if names]
     drawn = "" if hints & Hint.SELF_TUNING else " Probes also draw an optimum within c/2 of a bound onto it: lower `c`."
-    return f"The run ends at or near {' and '.join(sides)}, which may hold the answer back.{drawn}"
+    wider = f" You may widen the bounds{_GO_ON}."
+    return f"The run ends at or near {' and '.join(sides)}, which may hold the answer back.{wider}{drawn}"
+
+
+def infeasible(names: Sequence[str]) -> str:
+    return (
+        f"No feasible point was found: at `x` the mean of {listed(names)} is above zero. Relax that limit, give a "
+        f"larger budget, or widen the bounds{_GO_ON}."
+    )
 
 
 def undetermined(names: Sequence[str]) -> str:
-    return f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, widen its bounds, or add data or runs."
+    return (
+        f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, add data or runs, or widen its bounds{_GO_ON}."
+    )
 
 
 def listed(names: Sequence[str]) -> str:

@@ -66,3 +66,7 @@ def flattened(tree: Tree, axes: int) -> np.ndarray:
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if hasattr(leaf, "shape")]
     leaves = [leaf.astype(np.float32) if leaf.dtype.name == "bfloat16" else leaf for leaf in leaves]
     return np.concatenate([leaf.reshape(*leaf.shape[:axes], math.prod(leaf.shape[axes:])) for leaf in leaves], axis=-1)
+
+
+def constraint_names(constraints: Tree, axes: int) -> Names:
+    return Names(constraints if isinstance(constraints, dict) else {"constraints": constraints}, axes, None)

@@ -1,7 +1,10 @@
 """What a driver returns."""
 
 import dataclasses
+import functools
+import operator
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,9 +12,9 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Array, Tree
-from jspsa._results import display, message
+from jspsa._results import display, message, posterior
 from jspsa._results.loading import read_result
-from jspsa._results.names import Labels, Names, flattened
+from jspsa._results.names import Labels, Names, constraint_names, flattened
 from jspsa._results.status import Status
 from jspsa._storage.encoding import rebuild
 from jspsa._storage.file import File, Record
@@ -39,12 +42,15 @@ class Result:
         reduced: Whether `reduce` has taken the history's axis of replicates away.
         points: With `record="points"`, a row for every measurement: its "x", "value" (NaN if it failed), "seed", and
             "nit", the steps taken before it. A measurement of two points has "y" too, and a `misfit` the model's
-            "output", flattened. In a study, rows whose "nit" is -1 pad the replicates to one length.
+            "output", flattened, and a `constrained` loss its "constraints". A black box under `surrogate` or
+            `gauss_newton` always has them. In a study, rows whose "nit" is -1 pad the replicates to one length.
         x_stderr: After a `fit`, the standard error of each parameter, structured like `x`.
         x_covariance: Their covariance, in the order of `names`.
         fitted: For a `misfit`, the model's mean output at `x`, structured like the data.
         fitted_spread: The standard deviation of one run of the model there.
         at_bound: With bounds, -1 for each parameter that ends at or near its lower one, 1 for its upper, and else 0.
+        constraints: For a `constrained` loss, the means of the fresh measurements at `x`, in their own structure.
+        constraints_stderr: Their standard errors.
         method: The name of the method that ran, such as "auto". None for a chain.
     """
 
@@ -65,18 +71,30 @@ class Result:
     fitted: Tree = None
     fitted_spread: Tree = None
     at_bound: Tree = None
+    constraints: Tree = None
+    constraints_stderr: Tree = None
     method: str | None = None
-    # What `message`, `names`, `x_interval` and `plot.slices` are made from.
+    # What `message`, `names`, `x_interval`, `plot.slices` and `earlier` are made from.
     posterior: dict[str, Any] | None = None
     slices: dict[str, Any] | None = None
     hints: Array | None = None
     labels: Labels = None
+    outputs: Sequence[str] | None = None
     cause: str | None = None
 
     @property
     def success(self) -> Array:
-        """False for a run that diverged, kept failing or was cut short. Using up the budget is success."""
-        return self.status < int(Status.RUNNING)
+        """False for a run that diverged, kept failing, was cut short or broke a constraint. A spent budget is fine."""
+        ended = self.status < int(Status.RUNNING)
+        return ended if self.constraints is None else ended & (self.feasible | (self.fun_evals == 0))
+
+    @property
+    def feasible(self) -> Array | None:
+        """For a `constrained` loss, whether each of `constraints` is below zero or within two standard errors of it."""
+        if self.constraints is None:
+            return None
+        kept = (~leaf.reshape(*np.shape(self.status), -1).any(axis=-1) for leaf in jax.tree.leaves(self._broken))
+        return functools.reduce(operator.and_, kept, self.fun_evals > 0)
 
     @property
     def message(self) -> str:
@@ -107,7 +125,7 @@ class Result:
         """
         if self._axes:
             fields = ("fun", "fun_stderr", "nfev", "nit", "failures", "success", "status", "diagnosis")
-            columns = {name: getattr(self, name) for name in fields}
+            columns = {name: getattr(self, name) for name in (*fields, *["feasible"] * (self.constraints is not None))}
             return display.of_replicates(self.names, self.x, self.x_stderr, columns)
         if self.points is None:
             raise ValueError('This run did not keep its measurements. Make it with `record="points"`.')
@@ -115,12 +133,20 @@ class Result:
 
     def fun_interval(self, confidence: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """Student's interval for the true loss at `x`. It is exact for Gaussian noise, and needs `fun_evals` ≥ 2."""
-        from scipy.special import stdtrit  # JAX requires SciPy, but importing it takes a while
-
-        if not 0 < confidence < 1:
-            raise ValueError(f"`confidence` must lie between 0 and 1, such as 0.95, not {confidence}.")
-        half = stdtrit(np.asarray(self.fun_evals) - 1.0, (1 + confidence) / 2) * np.asarray(self.fun_stderr)
+        half = posterior.quantile(np.asarray(self.fun_evals) - 1.0, confidence) * np.asarray(self.fun_stderr)
         return np.asarray(self.fun) - half, np.asarray(self.fun) + half
+
+    def x_interval(self, confidence: float = 0.95) -> tuple[Tree, Tree]:
+        """The ends of an interval for each parameter, structured like `x` and inside the bounds.
+
+        After `surrogate` it is for the minimizer, and after a fit for the truth. Under `log` it is symmetric in the
+        logarithm.
+        """
+        return posterior.interval(self.x, self.posterior, confidence)
+
+    def x_draws(self, n: int, key: Any) -> Tree:
+        """`n` plausible `x` from the distribution of `x_interval`, stacked on a leading axis. `key` may be an int."""
+        return posterior.draws(self.x, self.posterior, n, key)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, atomically and with no pickle."""
@@ -144,7 +170,9 @@ class Result:
         chosen = jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, rows)
         points = compacted(chosen.points) if chosen.points and not is_traced(chosen.points) else chosen.points
         history = self.history if self.reduced else chosen.history
-        return dataclasses.replace(chosen, history=history, points=points, cause=self.cause, method=self.method)
+        return dataclasses.replace(
+            chosen, history=history, points=points, **{name: getattr(self, name) for name in _TEXT}
+        )
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.integer) or not self.status.size:
@@ -156,6 +184,7 @@ class Result:
             "success": f"{np.sum(self.success):,} of {self.status.size:,}" if axes else str(bool(self.success)),
             "fun": describe(self.fun) + ("" if axes or np.isnan(self.fun_stderr) else f" ± {self.fun_stderr:.2g}"),
             "x": self._parameters_text(),
+            **({} if self.constraints is None else {"constraints": display.parameters(self.constraints, axes)}),
             **{name: describe(getattr(self, name)) for name in ("nit", "nfev", "failures")},
             **({"method": self.method} if self.method else {}),
             **({"history": ", ".join(self.history)} if self.history else {}),
@@ -166,6 +195,11 @@ class Result:
     @property
     def _axes(self) -> int:
         return np.ndim(self.status)
+
+    @property
+    def _broken(self) -> Tree:
+        is_broken = lambda mean, error: (mean > 0) & ~(mean <= 2 * error)  # one measurement has an error of NaN
+        return jax.tree.map(is_broken, self.constraints, self.constraints_stderr)
 
     @property
     def _names(self) -> Names:
@@ -184,7 +218,10 @@ class Result:
         lower, upper = named(self.at_bound, lambda side: side < 0), named(self.at_bound, lambda side: side > 0)
         unknown = named(self.x_stderr, np.isinf)
         held = [message.held_by_bounds(lower, upper, hints)] if lower or upper else []
-        return held + ([message.undetermined(unknown)] if unknown else [])
+        notes = held + ([message.undetermined(unknown)] if unknown else [])
+        if self.constraints is not None and (broken := np.any(flattened(self._broken, self._axes), replicates)).any():
+            notes.insert(0, message.infeasible(constraint_names(self.constraints, self._axes).where(broken)))
+        return notes
 
 
 def as_record(result: Result) -> Record:
@@ -206,6 +243,6 @@ def arrays_of(result: Result) -> dict[str, Any]:
 
 
 _STATIC = ("reduced", "labels")
-_TEXT = ("cause", "method")  # results that differ in these must stack, so they are no part of the tree
+_TEXT = ("cause", "method", "outputs")  # results that differ in these must stack, so they are no part of the tree
 _ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, *_TEXT))
 jax.tree_util.register_dataclass(Result, _ARRAYS, _STATIC, drop_fields=_TEXT)

@@ -5,7 +5,6 @@ import functools
 import jax.numpy as jnp
 
 from jspsa._core.keys import Seed
-from jspsa._core.space import Space
 from jspsa._core.types import Array, Tree
 from jspsa._measuring import ledger
 from jspsa._measuring.ledger import Request
@@ -35,5 +34,5 @@ def final_batch(job: TracedJob, x: Tree, seed: Seed, nit: Array, capacity: int, 
 
 def _request(job: TracedJob, x: Tree, seed: Seed, size: int) -> Request:
     # `x` itself is measured, not its round trip through the method's units.
-    space = Space(box=job.space.box, integer=job.space.integer)
+    space = job.space._replace(scale=None, log=None)
     return job.objective(x, space).request(None, (lambda _: x,) * job.response.points, size, seed)

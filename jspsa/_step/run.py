@@ -68,7 +68,7 @@ def start(job: TracedJob, index: Array | None) -> tuple[Run, Array]:
         points=recording.no_points(job, x) if job.points and not job.on_host else None,
     )
     run = run if job.at_evals is None else run._replace(marks=recording.first_marks(job, run))
-    return run, _fits(job, given, x) if job.draws_start else jnp.asarray(True)
+    return run, _fits(job, given, job.space.boxed(given)) if job.draws_start else jnp.asarray(True)
 
 
 def _replicate_key(key: Array, index: Array) -> Array:

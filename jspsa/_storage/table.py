@@ -112,6 +112,10 @@ class Table:
             ids = np.concatenate([self.open, np.arange(self.end, self._first + size)])
             self._size, self.open = size, ids[self.get("use", ids) < Use.COUNTED]
 
+    def redefine(self, columns: dict[str, Tree]) -> None:
+        """Give these the structure and shapes of `columns`, which have no rows, and make them NaN."""
+        self._columns |= jax.tree.map(lambda column: _grown(column, len(self._columns["id"])), columns)
+
     def since(self, first: int = 0) -> dict[str, Tree]:
         return jax.tree.map(lambda column: column[max(first - self._first, 0) : self._size], self._columns)
 

@@ -68,6 +68,8 @@ class Checkpoint:
         """Save rows of the table that have come back."""
         if sync := sync or self.is_due():
             self._due = time.monotonic() + _LEAST_INTERVAL_SECONDS
+        if self._response is not self._engine.job.response:  # the earlier records have other shapes
+            self._write()
         self.save_changes(sync=False)
         if not self._append(Record(journal.TOLD, rows), sync):
             self._write()
@@ -91,7 +93,7 @@ class Checkpoint:
 
     def _saved(self) -> None:
         self._notes, self._rows = dict(self._identity.notes), self._engine.saved_up_to
-        self._version = self._engine.version
+        self._version, self._response = self._engine.version, self._engine.job.response
 
     def _resume(self) -> None:
         engine, records, fresh = self._engine, self._file.read(), self._engine.snapshot(*self._engine.saved_up_to)

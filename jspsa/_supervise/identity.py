@@ -53,6 +53,7 @@ class Identity:
             "jax": jax.__version__,
             "method name": name_of(given.method),
             "labels": labels_of(given.x0),
+            "outputs": job.response.names,
             "identity": {name: _digest(value) for name, value in arguments.items()} | computed,
             "method": fingerprint(inspect.unwrap(given.method), job.functions if job.on_host else ()),
             "loss": self._black_box() if job.on_host else _constants(job),
@@ -147,6 +148,8 @@ def _arguments(job: TracedJob) -> dict[str, Any]:
 def _computed(job: TracedJob) -> dict[str, Any]:
     first = _first_run(job)
     found: dict[str, Any] = {"x0": _sizes(first.x)} if job.draws_start else {}
+    around = () if job.space.projection is None else _DISTANCES
+    found["projection"] = [_sizes(job.space.clip(_moved(job, first.x, distance))) for distance in around]
     if job.costs.budget is None:  # the steps of a method that plans depend on its budget
         found["method"] = compiled_call(trace(functools.partial(_rehearse, job), job), job)
     if _is_pure(job):

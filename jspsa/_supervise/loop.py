@@ -54,8 +54,9 @@ def supervise(engine: Engine) -> Result:
     try:
         result = None
         try:
-            clock = TimeLimit(engine)
-            result = engine.finish(_take_steps(engine, checkpoint, clock), clock.final_evals())
+            with engine.working():
+                clock = TimeLimit(engine)
+                result = engine.finish(_take_steps(engine, checkpoint, clock), clock.final_evals())
             return result
         finally:
             if checkpoint:

@@ -29,6 +29,7 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
 
     It measures nothing. Put it after the method, and before any blocking. The iterates stay in the set, but probes
     leave it by up to a perturbation; only `lower` and `upper` hold for those too, and they win where the two disagree.
+    A driver's `projection` keeps the probes in the set as well.
 
     The projection sees the parameters in your own units, whatever a driver's `scale`. Give the parameters that it
     couples one scale: otherwise steps and projection disagree on what is nearest, and the run settles beside the
@@ -55,7 +56,7 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
         require_params("project", params)
         space = space_of(extras.get("value_fn"))
         if space.scale is not None or space.log is not None:
-            extras["value_fn"].ledger.checks.append(functools.partial(_warn_if_skewed, projection))
+            extras["value_fn"].ledger.checks.append(functools.partial(warn_if_skewed, "project", projection))
         proposed = space.to_user(trees.add(params, updates))
         nearest = projection(proposed)
         if jax.tree.map(jnp.shape, nearest) != jax.tree.map(jnp.shape, proposed):
@@ -72,7 +73,7 @@ def project(projection: Callable[[Tree], Tree]) -> Method:
     return order.block("project", role, optax.GradientTransformationExtraArgs(optax.init_empty_state, update))
 
 
-def _warn_if_skewed(projection: Callable[[Tree], Tree], space: Space, x: Tree) -> None:
+def warn_if_skewed(name: str, projection: Callable[[Tree], Tree], space: Space, x: Tree) -> None:
     """Warn if the set has a face near `x` whose normal mixes parameters of different units.
 
     Such a normal, shrunk more for some units than for others, no longer projects back to its foot.
@@ -89,7 +90,7 @@ def _warn_if_skewed(projection: Callable[[Tree], Tree], space: Space, x: Tree) -
         error = np.abs(nearest(foot + shrink * (outside - foot)) - foot).max()
         if error > 0.01 * np.abs(outside - foot).max() + 1e-4 * np.abs(foot).max():
             warn(
-                "`project` couples parameters that differ in `scale` or are under `log`, so the run settles beside "
+                f"`{name}` couples parameters that differ in `scale` or are under `log`, so the run settles beside "
                 "the optimum. Give them one `scale` and no `log`, or keep to the set with `jspsa.add_penalty`."
             )
             return

@@ -140,7 +140,9 @@ def _restrict(space: Space, free: Tree) -> Space:
     def part(tree: Tree) -> Tree:
         return None if tree is None else trees.split(tree, free)[0]
 
-    return Space(space.box and Box(*map(part, space.box)), *map(part, space[1:]))
+    if space.projection is not None and not all(jax.tree.leaves(free)):
+        raise ValueError("`projection` may move the leaves that `mask` freezes. Leave them out of `x0` instead.")
+    return Space(space.box and Box(*map(part, space.box)), *map(part, space[1:-1]), space.projection)
 
 
 def free_leaves(mask: Any, params: Tree) -> Tree:

@@ -11,10 +11,14 @@ import numpy as np
 import optax
 
 from jspsa._core import checks, trees
-from jspsa._core.types import Array, Method, Tree
+from jspsa._core.types import Array, Loss, Method, Tree
 from jspsa._drivers.ask_tell import AskTell
 from jspsa._drivers.minimize import study
+from jspsa._losses.misfit import misfit
+from jspsa._measuring.objective import NeedsResiduals
+from jspsa._problem.budget import planned_budget
 from jspsa._problem.job import checked_method
+from jspsa._problem.start import as_parameters
 from jspsa._results.names import flattened
 from jspsa._results.result import Result
 from jspsa._results.status import Status
@@ -37,7 +41,8 @@ def check_method(method: Method, *, x0: Tree = None, max_evals: int = 1200, rema
         remaining: The most of the start's gap that the median run may leave.
     """
     checks.positive("remaining", remaining)
-    trial = Trial(checked_method(method), np.array([0.0, 2.5, -0.5]) if x0 is None else x0, max_evals, remaining)
+    x0 = np.array([0.0, 2.5, -0.5]) if x0 is None else x0
+    trial = Trial(checked_method(method), x0, max_evals, remaining, _data_for(method, x0))
     for check in (_is_pure, _descends, _outlives_failures, _rests_or_roams_when_flat, _is_told_and_resumes):
         try:
             check(trial)
@@ -54,6 +59,23 @@ def bowl(x: Tree, key: Array, target: Any, height: Any, noise: Any, failing: Any
     return jnp.where(chance < failing, jnp.where(chance < failing / 2, jnp.nan, -jnp.inf), value)
 
 
+def offsets(x: Tree, key: Array, target: Any, height: Any, noise: Any, failing: Any) -> Array:
+    """A model whose misfit to zeros is the bowl. It has each output twice, so that a fit has freedom left."""
+    errors = jax.random.normal(jax.random.fold_in(key, 1), (2, trees.size(x)))
+    return bowl(x, key, target, 0.0, 0.0, failing) + height * (trees.ravel(x) - target)[None] + noise * errors
+
+
+def _data_for(method: Method, x0: Tree) -> np.ndarray | None:
+    """None, unless the method needs residuals."""
+    try:
+        planned_budget(method, as_parameters(x0)[0], {})
+    except NeedsResiduals:
+        return np.zeros((2, trees.size(x0)))
+    except Exception:  # noqa: BLE001  (the first check meets it again, and reports it)
+        return None
+    return None
+
+
 @dataclasses.dataclass(frozen=True)
 class Trial:
     """A method on the bowl. Cases differ only by numbers, so that they share one compilation."""
@@ -62,10 +84,15 @@ class Trial:
     x0: Tree
     max_evals: int
     remaining: float
+    data: np.ndarray | None = None
+
+    @property
+    def loss(self) -> Loss:
+        return bowl if self.data is None else misfit(offsets, self.data)
 
     def run(self, key: Any = 7, steps: int | None = None, **changes: float) -> Result:
         options: dict[str, Any] = {"key": key, "steps": steps, "max_evals": self.max_evals, "progress": False}
-        return study(bowl, self.x0, self.method, replicates=REPLICATES, extras=_USUAL | changes, **options)
+        return study(self.loss, self.x0, self.method, replicates=REPLICATES, extras=_USUAL | changes, **options)
 
     def gap(self, result: Result, target: float = 1.0) -> np.ndarray:
         """The share of the first gap that is left."""
@@ -84,7 +111,9 @@ def _is_pure(trial: Trial) -> None:
     method, key = optax.with_extra_args_support(trial.method), jax.random.fold_in(jax.random.key(7), 33)
 
     def step(x: Tree, state: Any) -> tuple[Tree, Any]:
-        updates, state = method.update(jax.tree.map(jnp.zeros_like, x), state, x, value_fn=bowl, key=key, **_USUAL)
+        updates, state = method.update(
+            jax.tree.map(jnp.zeros_like, x), state, x, value_fn=trial.loss, key=key, **_USUAL
+        )
         return optax.apply_updates(x, updates), state
 
     x, result = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), trial.x0), trial.run(steps=_FEW_STEPS)[33]
@@ -132,12 +161,13 @@ def _is_told_and_resumes(trial: Trial) -> None:
         asked: list[np.ndarray] = []
         while len(asked) < batches and not run.done:
             asked.append(flattened(run.ask(), 1))
-            run.tell(np.sum((asked[-1] - 1) ** 2, -1))
+            gaps = asked[-1] - 1
+            run.tell(np.sum(gaps**2, -1) if trial.data is None else np.stack([gaps, gaps], 1))
         return asked
 
     def make(**options: Any) -> AskTell:
         budget: dict[str, Any] = {"steps": _FEW_STEPS, "max_evals": trial.max_evals}
-        return AskTell(trial.x0, trial.method, key=2, lower=low, upper=high, **budget, **options)
+        return AskTell(trial.x0, trial.method, key=2, lower=low, upper=high, data=trial.data, **budget, **options)
 
     points = np.concatenate(points_of(whole := make(), np.inf))
     _require((low - 1e-6 <= points) & (points <= high + 1e-6), "asks for points that are NaN or outside the bounds.")

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jspsa._core import checks
+from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
+from jspsa._core.vectors import spread
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import recipe
+from jspsa._problem.budget import UNLIMITED
 from jspsa._transforms.bounds import bounded
 from jspsa.extend._stacks import as_like, as_stack
 
@@ -32,6 +34,10 @@ def method(init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]]) -
     axis, with NaN for each that failed. Lower is always better. With `paired=True` all get the same noise, and with
     `paired=n`, each n in a row. Where the traced flag `when` is false, nothing is measured or counted, and the values
     are NaN. Call it as often as you like, but directly in `step`, not inside `vmap`, `scan` or `cond`.
+
+    `measure.lower` and `measure.upper` are the bounds, shaped like `params` and infinite where there are none.
+    `measure.admitted(points)` gives the points as they are measured: within the bounds, rounded and projected.
+    `measure.remaining` is what the budget leaves after the batches of this step that have no `when`.
 
     Args:
         init: `init(params)` gives the first state: any pytree of arrays.
@@ -57,7 +63,7 @@ def method(init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]]) -
 
     def update(_: Tree, state: MethodState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:
         params = jax.tree.map(jnp.asarray, params)
-        outcome = step(state.inner, params, _measure(objective, params, seed), seed.fold("step").key())
+        outcome = step(state.inner, params, _Measure(objective, params, seed), seed.fold("step").key())
         if not isinstance(outcome, tuple) or len(outcome) != 2:
             raise TypeError("`step` must return two things: `updates, state`.")
         updates = bounded(as_like("The updates that `step` returns", outcome[0], params), params, objective.box)
@@ -66,18 +72,25 @@ def method(init: Callable[[Tree], Any], step: Callable[..., tuple[Tree, Any]]) -
     return measuring("extend.method", first_state, update)
 
 
-def _measure(objective: Objective, params: Tree, seed: Seed) -> Callable[..., Array]:
-    batches = itertools.count()
+class _Measure:
+    def __init__(self, objective: Objective, params: Tree, seed: Seed) -> None:
+        self._objective, self._params, self._seed, self._batches = objective, params, seed, itertools.count()
+        bounds = objective.box or (-jnp.inf, jnp.inf)
+        self.lower, self.upper = (trees.unravel(spread(bound, params), params) for bound in bounds)
+        self.remaining = UNLIMITED.evals if objective.ledger.spare is None else objective.ledger.spare
 
-    def measure(points: Tree, *, paired: bool | int = False, when: Array | None = None) -> Array:
+    def __call__(self, points: Tree, *, paired: bool | int = False, when: Array | None = None) -> Array:
+        objective = self._objective
         objective.ledger.require_top_level()
-        points, size = as_stack("The points for `measure`", points, params)
+        points, size = as_stack("The points for `measure`", points, self._params)
         shared = size if paired is True else 1 if paired is False else checks.whole("paired", paired)
         if paired:
             objective.require_pairing()
         if when is not None and (jnp.shape(when) or jnp.result_type(when) != jnp.bool_):
             raise TypeError("`when` must be one boolean, for the whole batch.")
         point = lambda index: jax.tree.map(lambda leaf: leaf[index], points)
-        return objective.measure(point, size, seed.fold("measure", next(batches)), shared=shared, when=when)
+        return objective.measure(point, size, self._seed.fold("measure", next(self._batches)), shared=shared, when=when)
 
-    return measure
+    def admitted(self, points: Tree) -> Tree:
+        points, _ = as_stack("The points for `measure.admitted`", points, self._params)
+        return jax.vmap(lambda point: trees.unravel(self._objective.admitted(trees.ravel(point)), point))(points)

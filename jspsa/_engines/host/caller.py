@@ -26,8 +26,9 @@ class Caller:
         on_told: Called with what has just been written to the table.
     """
 
-    def __init__(self, job: TracedJob) -> None:
-        self._job = job
+    def __init__(self, job: TracedJob, reshape: Callable[[Response], TracedJob]) -> None:
+        """`reshape` gives the job for another response, when the first good measurement has shown its shape."""
+        self._job, self._reshape = job, reshape
         self._traces: dict[int, Traced] = {}
         self._readers: dict[int, Reader] = {}
         self.cause: str | None = None
@@ -55,7 +56,7 @@ class Caller:
         function = own or unwrap(job.given.loss)
 
         def told(index: Any, values: Any, cause: str | None = None) -> None:
-            table.write(rows := outcome(response, np.atleast_1d(ids[index]), values))
+            table.write(rows := outcome(self.response(batch), np.atleast_1d(ids[index]), values))
             self.cause = cause or self.cause
             self.on_told(rows)
 
@@ -63,10 +64,15 @@ class Caller:
             if id(function) not in self._readers:  # a resumed run has seen good outputs already
                 done = table.get("batch", table.where(table.ids, state=DONE))
                 proven = any(self.own_function(index) is own for index in set(done.tolist()))
-                self._readers[id(function)] = Reader(response.read, proven)
+                self._readers[id(function)] = Reader(response.read if own else self._read, proven)
             read = self._readers[id(function)]
             return function.start(tuple(map(job.complete, points)), keys, job.given.extras, told, read)
         return functools.partial(told, slice(None), self._evaluate(function, response, points, keys))
+
+    def _read(self, returned: Any, batch: tuple[int, ...]) -> np.ndarray:
+        if (shown := self._job.response.as_returned(returned, batch)) is not self._job.response:
+            self._job = self._reshape(shown)
+        return self._job.response.read(returned, batch)
 
     def _evaluate(self, function: Loss, response: Response, points: tuple[Tree, ...], keys: np.ndarray) -> np.ndarray:
         """A JAX function beside a black box, as when only the fidelity of QN-SPSA is one, in the user's precision."""

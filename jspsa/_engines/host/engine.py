@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,10 +16,12 @@ from jspsa._engines.host import archiving, resuming
 from jspsa._engines.host.caller import Caller
 from jspsa._engines.host.stepper import Stepper, host_scope
 from jspsa._losses.host_function import wait_for
+from jspsa._losses.response import Marked, Response, unwrap
 from jspsa._measuring.archive import OUT, map_archive
 from jspsa._problem import budget
 from jspsa._problem.job import Job
 from jspsa._problem.prepare import prepare
+from jspsa._problem.traced_job import TracedJob
 from jspsa._problem.update import Measurements
 from jspsa._results.result import Result
 from jspsa._results.status import Status
@@ -37,14 +40,8 @@ class HostEngine(Engine):
 
     @host_scope()
     def __init__(self, given: Job) -> None:
-        job: Any = prepare(given, on_host=True)
-        if job.is_traced:
-            raise TypeError("A `blackbox` is called from the host, so its driver cannot run under `jit` or `vmap`.")
-        plan = budget.plan(job)
-        self.stepper, self.caller = Stepper(job, plan.limits), Caller(job)
-        super().__init__(job, plan, self.stepper.program.run_shape, self.stepper.program.row_shape)
-        columns = jax.eval_shape(no_points, job, self.stepper.program.run_shape.x)
-        self.table = Table.of(jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), columns))
+        self.table = Table.of(self._prepare(given))
+        self.caller, job, plan = Caller(self.job, self._reshape), self.job, self.budget
         self._planned: list[dict[str, Tree]] = []
         self._stages = 0  # of the next step, that have been planned
 
@@ -52,6 +49,28 @@ class HostEngine(Engine):
         self.longest_chunk = 1 if is_saved else plan.most_steps  # steps are paid for, so a checkpoint gets each one
         self._keeps_all = job.points or job.archive is not None
         self._most_bytes = math.inf if self._keeps_all else _KEPT_BYTES if is_saved or given.is_told else 2**20
+
+    def _prepare(self, given: Job) -> dict[str, Tree]:
+        """Trace the job and start it. Return the columns of its points."""
+        job: Any = prepare(given, on_host=True)
+        if job.is_traced:
+            raise TypeError("A `blackbox` is called from the host, so its driver cannot run under `jit` or `vmap`.")
+        plan = budget.plan(job)
+        self.stepper = Stepper(job, plan.limits)
+        super().__init__(job, plan, self.stepper.program.run_shape, self.stepper.program.row_shape)
+        columns = jax.eval_shape(no_points, job, self.stepper.program.run_shape.x)
+        return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape[1:]), leaf.dtype), columns)
+
+    @host_scope()
+    def _reshape(self, response: Response) -> TracedJob:
+        """Go on with the `response` that the first good measurement has shown. The method has learned nothing yet."""
+        given, run, history = self.job.given, self.stepper.run, self.history
+        columns = self._prepare(dataclasses.replace(given, loss=Marked(unwrap(given.loss), response)))
+        self.table.redefine({name: columns[name] for name in self.table.outcomes(self.table.ids[:0])})
+        self.history = history if len(history) else self.history
+        run = run._replace(state=map_archive(lambda _: None, self.stepper.run.state))
+        self.stepper.begin(archiving.recalled(self.stepper, self.job, self.table, run))
+        return self.job
 
     @property
     def tick(self) -> int:  # type: ignore[override]
@@ -134,19 +153,43 @@ class HostEngine(Engine):
 
     def rows_of(self, index: int, batch: Measurements) -> dict[str, Tree]:
         """Those of a batch that are wanted, and that the table does not have yet."""
-        table, nit = self.table, self.stepper.count("nit")
-        wanted = np.atleast_2d(batch.wanted).copy()
+        table, wanted = self.table, np.atleast_2d(batch.wanted).copy()
         if len(had := table.open) and len(had := table.where(had, batch=index, use=Use.OPEN)):
             replicate, place = table.get("replicate", had), table.get("place", had)
             if index == self.job.costs.remembered:  # then the step goes on with whatever it has not seen
-                wanted[replicate[(table.get("nit", had) == nit[replicate]) | (table.get("state", had) != OUT)]] = False
+                wanted[replicate[self._are_of_next_step(had) | (table.get("state", had) != OUT)]] = False
             else:
                 wanted[replicate[place < wanted.shape[1]], place[place < wanted.shape[1]]] = False
-        replicate, place = wanted.nonzero()
+        return self._rows(index, batch, wanted)
+
+    def _rows(self, index: int, batch: Measurements, wanted: np.ndarray) -> dict[str, Tree]:
+        (replicate, place), nit = wanted.nonzero(), self.stepper.count("nit")
         chosen = (replicate, place) if self.lead else place
         keys, points = jax.tree.map(lambda leaf: leaf[chosen], (batch.keys, batch.points))
         rows = {"replicate": replicate, "batch": np.full(len(place), index), "place": place, "nit": nit[replicate]}
         return rows | {"key": keys, "seed": integer_seeds(keys)} | dict(zip("xy", points, strict=False))
+
+    def _are_of_next_step(self, ids: np.ndarray) -> np.ndarray:
+        return self.table.get("nit", ids) == self.stepper.count("nit")[self.table.get("replicate", ids)]
+
+    def has_news(self) -> bool:
+        """Whether rows have gone out or come back since the last step."""
+        return bool(self._are_of_next_step(ids := self._unfinished()).any() or len(self.table.arrived(ids)))
+
+    def offer(self, count: int) -> np.ndarray:
+        """Hand out up to `count` rows, whatever is out: the first of the next batch, or else those for `fun`.
+
+        This is for a single run of a method that keeps its measurements. A batch is offered once.
+        """
+        self._planned, self._stages, first = [], 0, self.table.end
+        if not self.running:
+            self._plan_final(self.budget.final_evals)
+        elif not self._are_of_next_step(self._unfinished()).any():
+            batch = self.stepper.batches([0], anew=False)[0]
+            self._planned = [self._rows(0, batch, np.atleast_2d(batch.wanted))]
+        self._planned = [jax.tree.map(lambda column: column[: max(count, 0)], rows) for rows in self._planned]
+        self.hand_out()
+        return np.arange(first, self.table.end)
 
     def fill_answers(self) -> None:
         table, ids = self.table, self.table.open
@@ -159,16 +202,19 @@ class HostEngine(Engine):
         if (index := self.job.costs.remembered) is not None:
             archiving.fill(self.stepper.answer(index), self.job, table)
 
-    def take_step(self) -> None:
+    def take_step(self, meanwhile: Callable[[], Any] | None = None) -> None:
+        """`meanwhile` is called again and again while the step is computed."""
         self.fill_answers()
-        tick, table = self.tick, self.table
-        position, row = self.stepper.following(self.job.record and (tick + 1) % self.job.every == 0)
+        tick, table, stepper = self.tick, self.table, self.stepper
+        used, rows = table.arrived(self._unfinished()), len(self.history)
+        position, row = stepper.following(bool(self.job.record) and (tick + 1) % self.job.every == 0, meanwhile)
+        if stepper is not self.stepper:  # what came back meanwhile has changed the program
+            return
         with_axis = lambda leaf: np.expand_dims(leaf, len(self.lead))
         row = row and jax.tree.map(with_axis, row)
         if row and self.reduce:
             with host_scope():
                 row = self.reduce(row, 1)
-        used, rows = table.arrived(self._unfinished()), len(self.history)
 
         def commit() -> None:
             self.stepper.position, self._planned, self._stages = position, [], 0
@@ -232,7 +278,8 @@ class HostEngine(Engine):
         table, capacity = self.table, self.budget.final_capacity
         if final_evals:
             self._plan_final(final_evals)
-            self.measure(table.where(self.hand_out(), batch=FINAL))
+            ids = self.hand_out()  # an asynchronous run may have been killed with its last points out
+            self.measure(table.where(ids, batch=FINAL) if self.running else ids)
         final = table.arrived(table.where(table.open, batch=FINAL, use=Use.OPEN))
         places = table.get("replicate", final), table.get("place", final)
         made = np.zeros((self.job.replicates or 1, max(capacity, places[1].max(initial=-1) + 1)), bool)

@@ -1,7 +1,7 @@
 """A run on the host between two steps. It shows the batches of the next, is told their answers, and takes it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -90,9 +90,9 @@ class Stepper:
         spans, vector = self.position.batches  # type: ignore[misc]
         return [unpack(spans[index], vector) for index in indices]
 
-    def following(self, with_row: bool) -> tuple[Position, dict[str, Tree]]:
+    def following(self, with_row: bool, meanwhile: Callable[[], Any] | None) -> tuple[Position, dict[str, Tree]]:
         """Where the step leads with these answers, and its row of the history."""
-        replayed, spans = self._replay(), self.program.spans
+        replayed, spans = self._replay(meanwhile), self.program.spans
         position = Position(replayed[: len(self.position.attempt)].copy(), (spans.next_batches, replayed))
         return position, unpack(spans.row, replayed) if with_row else {}
 
@@ -110,8 +110,11 @@ class Stepper:
         result = jax.device_get(self.program.conclude(self._inputs, self.run, values, made, unfinished))
         return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
-    def _replay(self) -> np.ndarray:
+    def _replay(self, meanwhile: Callable[[], Any] | None = None) -> np.ndarray:
         # The inputs keep this on the CPU, and a narrower scope than the whole one saves a tenth of a cheap step.
         is_usual = not (jax.debug_nans.value or jax.debug_infs.value) and jax.sharding.get_abstract_mesh().empty
         with jax.enable_x64(True) if is_usual else host_scope():
-            return np.asarray(self.program.replay(self._inputs, self.position.attempt))
+            replayed = self.program.replay(self._inputs, self.position.attempt)
+        while meanwhile and not replayed.is_ready():
+            meanwhile()
+        return np.asarray(replayed)
