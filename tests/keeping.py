@@ -23,7 +23,9 @@ def best_seen(max_evals, workers=4):
         moves = 0.3 * jax.random.normal(seed.key(), (workers, x.size), x.dtype)
         archive = objective.remember(state.archive, x[None] + moves, seed.fold("measure"))
         objective.report(budget=max_evals, workers=workers, final_evals=lambda budget: 2)
-        values = archive.values[:, 0] + 1e3 * jnp.maximum(archive.values[:, 1:], 0).sum(axis=1)
+        response = objective.response
+        excess = jnp.maximum(archive.values[:, response.size - response.constraints :], 0).sum(axis=1)
+        values = response.loss(archive.values.reshape(-1, *response.shape)) + 1e3 * excess
         best = archive.points[jnp.argmin(jnp.where(archive.done, values, jnp.inf))]
         return trees.unravel(jnp.where(archive.done.any(), best - x, 0), params), Kept(state.count + 1, archive)
 

@@ -14,7 +14,7 @@ from jspsa._losses.labels import is_pandas, places
 from jspsa._losses.response import Marked, Response, response_of, unwrap
 from jspsa._measuring.archive import Archive
 from jspsa._problem.job import Job, fixed_path
-from jspsa._problem.start import as_parameters, labels_of
+from jspsa._problem.start import labels_of, shapes_of
 from jspsa._results.names import Labels, Names, flattened
 from jspsa._results.result import Result
 from jspsa._storage.rows import NOT_MADE
@@ -70,7 +70,7 @@ def _opened(job: Job, source: Any) -> _Recorded:
         )
     if "y" in source:
         raise ValueError("`earlier` holds measurements of two points, which say nothing of the loss at either.")
-    if np.ndim(source.get("nit")) > 1:  # a study
+    if np.ndim(source.get("nit", 0)) > 1:  # a study
         made = np.asarray(source["nit"]) != NOT_MADE
         source = jax.tree.map(lambda column: column[made], dict(source))
     return _Recorded(dict(source), labels, outputs)
@@ -92,7 +92,7 @@ def _rows(source: _Recorded, x0: Tree, response: Response) -> tuple[np.ndarray, 
 
 def _points(x: Tree, labels: Labels, x0: Tree) -> np.ndarray:
     """From a table, from columns in the containers of `x0`, or from a list of points."""
-    like = jax.eval_shape(x0, jax.random.key(0)) if trees.is_function(x0) else as_parameters(x0)[0]
+    like = shapes_of(x0)
     names = Names(like, 0, labels_of(x0))
     if is_pandas(x) and x.ndim == 2:
         own, flat = list(map(str, x.columns)), x.to_numpy(float)

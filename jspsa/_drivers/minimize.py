@@ -61,7 +61,9 @@ def minimize(
         loss: `loss(x)` or `loss(x, key)`, returning a real scalar; or a `blackbox`. NaN or infinity is a failed
             measurement, which is left out and counted.
         x0: The start: any pytree of numbers, or a function of a key that draws one. A flat list is one array.
-        method: Any Optax transformation that measures the loss. The default is `auto(max_evals)`.
+        method: Any Optax transformation that measures the loss. The default is `auto(max_evals)`. It is
+            `surrogate(max_evals)` for a `blackbox` with up to 12 parameters and 500 measurements, and wherever
+            `earlier`, `asynchronous` or constraints need it. `Result.method` says which ran.
         key: A JAX key or an int. The same key gives the same run.
         steps: The most steps. With no method it means `max_evals=2 * steps`.
         max_evals: A hard cap on all measurements, those for `fun` included.
@@ -80,7 +82,7 @@ def minimize(
         target: Stop when the loss is at least this good. Most methods know it only at their probes around `x`.
         patience: For how many steps in a row one of those three must hold.
         final_evals: Fresh measurements for `fun`. Two or more give it a standard error. The default is 1, and for
-            `auto` a tenth of the budget, up to 40.
+            `auto` and `surrogate` a tenth of the budget, up to 40.
         record: What the history holds: any of "x", "measured" (the mean of the step's measurements, which is free),
             "fun" (one more measurement at `x` for each row), "gradient", "failures" and "state". Or a dict from names
             of your own to those, or to JAX functions of `x`. "points" keeps every measurement, in `Result.points`.

@@ -28,7 +28,8 @@ class Constrained(Response):
         shapes: The path and the shape of each leaf.
     """
 
-    structure: Any = None
+    is_known: bool = False
+    structure: Any = dataclasses.field(default_factory=lambda: jax.tree.structure(0))
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = (("", ()),)
 
     @property
@@ -43,16 +44,12 @@ class Constrained(Response):
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
 
-    @property
-    def is_known(self) -> bool:
-        return self.structure is not None
-
     def as_returned(self, returned: Any, batch: tuple[int, ...] = ()) -> "Constrained":
         if self.is_known or _has_failed(returned):
             return self
         tree = _pair(returned, batch)[1]
         shapes = tuple((path, np.shape(leaf)[len(batch) :]) for path, leaf in _by_path(tree).items())
-        if not (found := Constrained(jax.tree.structure(tree), shapes)).constraints:
+        if not (found := Constrained(True, jax.tree.structure(tree), shapes)).constraints:
             raise TypeError(f"{_PAIR}, but those were {tree!r}.")
         return found
 
@@ -107,7 +104,7 @@ class Constrained(Response):
             flat[..., end - math.prod(shape) : end].reshape((*flat.shape[:-1], *shape))
             for (_, shape), end in zip(self.shapes, ends, strict=True)
         ]
-        return self.structure.unflatten(leaves) if self.is_known else leaves[0]
+        return self.structure.unflatten(leaves)
 
 
 def _has_failed(returned: Any) -> bool:

@@ -86,6 +86,11 @@ class Group:
     members: tuple["Layout", ...]
     structure: Any
 
+    def __eq__(self, other: object) -> bool:
+        # JAX may raise when one of its structures is compared with None.
+        parts = lambda group: (group.path, group.keys, group.members, group.structure is None, group.structure)
+        return isinstance(other, Group) and parts(self) == parts(other)
+
     @property
     def series(self) -> tuple[Series, ...]:
         return tuple(series for member in self.members for series in member.series)

@@ -31,6 +31,13 @@ def as_parameters(x0: Any) -> tuple[Tree, Complete]:
     return x, complete
 
 
+def shapes_of(x0: Any) -> Tree:
+    """A tree that is shaped like the parameters, also where `x0` draws them."""
+    if trees.is_function(x0):
+        return jax.eval_shape(lambda: as_parameters(x0(jax.random.key(0)))[0])
+    return as_parameters(x0)[0]
+
+
 def labels_of(x0: Any) -> tuple[tuple[str, ...] | None, ...] | None:
     """The names that pandas gives the entries of each leaf of numbers. None if it gives none."""
 

@@ -86,7 +86,7 @@ class Result:
     def success(self) -> Array:
         """False for a run that diverged, kept failing, was cut short or broke a constraint. A spent budget is fine."""
         ended = self.status < int(Status.RUNNING)
-        return ended if self.constraints is None else ended & (self.feasible | (self.fun_evals == 0))
+        return ended if (feasible := self.feasible) is None else ended & (feasible | (self.fun_evals == 0))
 
     @property
     def feasible(self) -> Array | None:

@@ -142,7 +142,7 @@ def _restrict(space: Space, free: Tree) -> Space:
 
     if space.projection is not None and not all(jax.tree.leaves(free)):
         raise ValueError("`projection` may move the leaves that `mask` freezes. Leave them out of `x0` instead.")
-    return Space(space.box and Box(*map(part, space.box)), *map(part, space[1:-1]), space.projection)
+    return Space._make([space.box and Box(*map(part, space.box)), *map(part, space[1:-1]), space.projection])
 
 
 def free_leaves(mask: Any, params: Tree) -> Tree:
