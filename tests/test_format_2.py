@@ -42,6 +42,12 @@ def test_a_batch_that_is_partly_told_stays_out(name, tmp_path):
     assert run.result().nit == before.nit + 1
 
 
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_loads_as_the_result_that_was_saved_beside_it(name):
+    loaded, saved = (jspsa.Result.load(STORED / f"v2-{name}{kind}.jspsa") for kind in ("", "-result"))
+    chex.assert_trees_all_close(*((r.x, r.nit, r.nfev, r.history, r.points["x"]) for r in (loaded, saved)))
+
+
 def bounded(path):
     """In float32 the nearest number to 0.1 is above it, and that was the bound then."""
     return jspsa.AskTell(np.float32([0.1, 0]), jspsa.spsa(0.1, 0.05), key=0, steps=9, upper=0.1, checkpoint=path)

@@ -279,3 +279,28 @@ def test_ask_and_tell_of_differences_makes_the_run_of_minimize():
 def test_the_message_names_why_calls_failed():
     result = solve(jspsa.blackbox(lambda x: int("licence"), catch=ValueError))
     assert "raised ValueError" in result.message and "NaN" not in result.message
+
+
+def test_a_checkpoint_that_is_in_use_is_read_with_no_compiling_and_no_writing(path, compilations):
+    run = jspsa.AskTell([0.0, 0.0], jspsa.spsa(0.3, 0.5), key=0, steps=5, integer=[True, False], checkpoint=path)
+    asked = [run.ask()]
+    run.tell([3.0, 1.0])
+    asked.append(run.ask())
+    run.tell(np.nan, 1)
+    before, written, count = run.result(), path.read_bytes(), len(compilations)
+    loaded = jspsa.Result.load(path)
+    assert (len(compilations), path.read_bytes()) == (count, written)
+    assert (loaded.nit, loaded.nfev, loaded.failures, loaded.method, loaded.success) == (1, 3, 1, "spsa", False)
+    np.testing.assert_array_equal(loaded.x, before.x)
+    np.testing.assert_array_equal(loaded.points["x"], np.concatenate(asked)[[0, 1, 3]])
+    np.testing.assert_array_equal(loaded.points["value"], [3.0, 1.0, np.nan])
+
+
+def test_a_part_of_a_large_batch_writes_only_its_own_rows(path):
+    run = jspsa.AskTell(np.zeros(500), jspsa.fdsa(0.1, 0.1), key=0, steps=1, checkpoint=path)
+    assert len(run.ask()) == 1000
+    run.tell(1.0, 999)  # the points have doubled the file, so this writes it anew
+    before = path.stat()
+    for index in range(20):
+        run.tell(1.0, index)
+    assert path.stat().st_ino == before.st_ino and 0 < path.stat().st_size - before.st_size < 20 * 200
