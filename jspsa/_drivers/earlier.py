@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jspsa._core import trees
+from jspsa._core.checks import warn
 from jspsa._core.types import PathLike, Tree
 from jspsa._losses.labels import is_pandas, places
 from jspsa._losses.response import Marked, Response, response_of, unwrap
@@ -62,6 +63,8 @@ def _opened(job: Job, source: Any) -> _Recorded:
     if isinstance(source, Result):
         if source.points is None:
             raise ValueError('The run in `earlier` did not keep its measurements. Make it with `record="points"`.')
+        if (kept := np.sum(np.asarray(source.points["nit"]) != NOT_MADE)) < (made := np.sum(source.nfev)):
+            warn(f'The run in `earlier` kept {kept:,} of its {made:,} measurements. `record="points"` keeps them all.')
         source, labels, outputs = source.points, source.labels, source.outputs
     if not isinstance(source, Mapping) or "x" not in source:
         raise TypeError(

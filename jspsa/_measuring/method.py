@@ -19,7 +19,7 @@ from jspsa._measuring.ledger import Ledger
 from jspsa._measuring.objective import Objective
 
 _STAND_IN = (1, 3, 1)  # a shape that a state's own vectors and matrices never have
-_DRIVER_OPTIONS = ("maximize", "scale", "integer", "log", "bounds")
+_DRIVER_OPTIONS = ("maximize", "scale", "integer", "log", "bounds", "projection", "earlier")
 
 
 @runtime_checkable
