@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import checks
+from jspsa._core.packing import unpacked
 from jspsa._core.space import is_readable
 from jspsa._core.types import Gain, Scalar, Schedule, Tree
 
@@ -46,7 +47,7 @@ def warn_if_too_small(schedule: Schedule, params: Tree, name: str = "c") -> None
     checks.positive(name, first)
     if checks.is_traced(first):
         return
-    for path, leaf in jax.tree.leaves_with_path(params):
+    for path, leaf in jax.tree.leaves_with_path(params if checks.is_traced(params) else unpacked(params)):
         if isinstance(leaf, jax.ShapeDtypeStruct) or not is_readable(leaf) or np.size(leaf) == 0:
             continue
         leaf = np.asarray(leaf)

@@ -17,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from jspsa._core import trees
+from jspsa._core.packing import Scalars
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
 
@@ -77,11 +78,15 @@ class Seed(NamedTuple):
 
     def signs(self, like: Tree, row: Any = 0) -> Tree:
         """A tree of independent ±1, one for each `row`."""
-        words_per_row = sum(map(_word_count, jax.tree.leaves(like)))
+        leaves, structure = jax.tree.flatten(like, lambda node: isinstance(node, Scalars))
+        *starts, words_per_row = itertools.accumulate(map(_word_count, leaves), initial=0)
         first = _word(row) * _WORD(words_per_row)
-        return trees.map_with_offset(lambda start, leaf: self._signs(first + _WORD(start), leaf), like, _word_count)
+        return jax.tree.unflatten(structure, map(self._signs, (first + _WORD(start) for start in starts), leaves))
 
-    def _signs(self, first: Array, leaf: Any) -> Array:
+    def _signs(self, first: Array, leaf: Any) -> Any:
+        if isinstance(leaf, Scalars):  # each has a word of its own, as it would alone
+            signs = _top_as_sign(self.bits(first + lax.iota(_WORD, leaf.count)))
+            return Scalars(signs.astype(trees.working_dtype(leaf)), leaf.count)
         *lead, length = _rows(np.shape(leaf))
         shape = (*lead, math.ceil(length / 32))
         words = materialize(self.bits(first + lax.iota(_WORD, math.prod(shape)).reshape(shape)))
@@ -126,6 +131,8 @@ def _rows(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _word_count(leaf: Any) -> int:
+    if isinstance(leaf, Scalars):
+        return leaf.count
     *lead, length = _rows(np.shape(leaf))
     return math.prod(lead) * math.ceil(length / 32)
 

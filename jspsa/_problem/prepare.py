@@ -12,8 +12,9 @@ from jax.sharding import NamedSharding
 
 from jspsa._batching.layout import make_mesh
 from jspsa._core import trees
-from jspsa._core.checks import warn
-from jspsa._core.space import Space, is_readable
+from jspsa._core.checks import is_traced, warn
+from jspsa._core.packing import Packed, unpacked
+from jspsa._core.space import Box, Space, is_readable
 from jspsa._core.types import Array, Method, Tree
 from jspsa._losses.host_function import HostFunction
 from jspsa._losses.loss import call, is_seeded
@@ -37,6 +38,7 @@ from jspsa._problem.update import Costs, Measurements
 from jspsa._transforms.constraints import warn_if_skewed
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
+_MANY_SCALARS = 4  # fewer cost little time
 _methods = Cache()
 
 
@@ -53,6 +55,9 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     x0, x, complete = _start(job.x0)
     space = make_space(job.domain, job.x0, x, drawn=x0 is not x)
     space = with_projection(space, job.domain.projection, x, complete)
+    if on_host and x0 is x and _is_worth_packing(job, x) and not is_traced(x, space):
+        x0 = x = Packed.of(x)
+        space, complete = _packed_space(space, x), lambda x, complete=complete: complete(unpacked(x))  # type: ignore[misc]
     extras, complete_extras = split_data({} if on_host else job.extras)
     function, response, earlier = (
         unwrap(job.loss),
@@ -125,6 +130,18 @@ def _usable(earlier: Archive | None, space: Space, x: Tree) -> Archive | None:
     if not (kept := np.all(earlier.points[:, log] > 0, axis=1)).all():
         warn(f"{np.sum(~kept):,} rows of `earlier` are not positive where `log` is set, and are left out.")
     return Archive.of(*(column[kept] for column in earlier[:4]))
+
+
+def _is_worth_packing(job: Job, x: Tree) -> bool:
+    """A mask, `reduce`, `projection` or block from elsewhere may treat each leaf in its own way, and must see them."""
+    is_blind = as_value(job.method) is not None and job.recording.reduce is None and job.domain.projection is None
+    return is_blind and sum(leaf.ndim == 0 for leaf in jax.tree.leaves(x)) > _MANY_SCALARS
+
+
+def _packed_space(space: Space, x: Packed) -> Space:
+    trees_of = {name: getattr(space, name) for name in ("scale", "integer", "log", "unscaled")}
+    packed = {name: x.alike(tree) for name, tree in trees_of.items() if tree is not None}
+    return space._replace(box=space.box and Box(*map(x.alike, space.box)), **packed)
 
 
 def _start(x0: Any) -> tuple[Tree | Traced, Tree, Complete]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import trees
+from jspsa._core.packing import Packed, unpacked
 from jspsa._core.types import Tree
 
 _DTYPES = re.compile(r"bool|u?int(8|16|32|64)|b?float16|float(32|64)|complex(64|128)")
@@ -24,6 +25,8 @@ def encode(node: Tree, arrays: list[tuple[int, np.ndarray]]) -> Any:
     """The header's description of `node`. Its arrays go to `arrays`, each with its offset."""
     if node is None or trees.is_function(node):
         return None
+    if isinstance(node, Packed):
+        return encode(unpacked(node), arrays)
     if jax.tree_util.all_leaves([node]):
         array = np.asarray(node)
         if not _DTYPES.fullmatch(array.dtype.name):
@@ -56,6 +59,8 @@ def rebuild(stored: Tree, like: Tree, complaint: str) -> Tree:
         return like
     if stored is None:
         raise ValueError(complaint)
+    if isinstance(like, Packed):
+        return like.alike(rebuild(stored, unpacked(like), complaint))
     if jax.tree_util.all_leaves([like]) or (isinstance(stored, np.ndarray) and type(like) is list):
         if not isinstance(stored, np.ndarray):
             raise ValueError(complaint)

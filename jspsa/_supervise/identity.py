@@ -20,6 +20,7 @@ from jspsa._batching.jaxprs import nested
 from jspsa._compat.runs import notes_of
 from jspsa._core import trees
 from jspsa._core.checks import warn
+from jspsa._core.packing import unpacked
 from jspsa._core.types import Array, Tree
 from jspsa._engines.engine import Engine
 from jspsa._losses.response import Response, unwrap
@@ -121,10 +122,10 @@ class Identity:
 
 
 def _arguments(job: TracedJob) -> dict[str, Any]:
-    given, x = job.given, job.x0.result if job.draws_start else job.x0
+    given, x = job.given, job.x0.result if job.draws_start else unpacked(job.x0)
     space = make_space(given.domain, given.x0, x, drawn=True, inward=False)  # as every release has noted the bounds
     return job.response.arguments() | {
-        "x0": None if job.draws_start else job.x0,
+        "x0": None if job.draws_start else x,
         "key": jax.random.key_data(job.key),
         "replicates": job.replicates,
         "lower": space.box and space.box.lower,

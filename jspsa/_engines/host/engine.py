@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jspsa._core.keys import integer_seeds
+from jspsa._core.packing import Packed, unpacked
 from jspsa._core.types import Tree
 from jspsa._engines.engine import Engine, Snapshot
 from jspsa._engines.host import archiving, resuming
@@ -290,4 +291,7 @@ class HostEngine(Engine):
         counts = self._with_counts(result, np.setdiff1d(table.open, final))
         points = table.points(table.made(), self.job.replicates) if self._keeps_all else {}
         result = dataclasses.replace(result, **counts, cause=self.caller.cause)
-        return self._complete(result, self.history.since(), points)
+        result = self._complete(result, self.history.since(), points)
+        if isinstance(self.job.x0, Packed):
+            result = dataclasses.replace(unpacked(result), cause=result.cause, method=result.method)
+        return result
