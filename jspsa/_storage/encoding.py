@@ -62,7 +62,7 @@ def rebuild(stored: Tree, like: Tree, complaint: str) -> Tree:
     if isinstance(like, Packed):
         return like.alike(rebuild(stored, unpacked(like), complaint))
     if jax.tree_util.all_leaves([like]) or (isinstance(stored, np.ndarray) and type(like) is list):
-        if not isinstance(stored, np.ndarray):
+        if not isinstance(stored, np.ndarray | np.generic):
             raise ValueError(complaint)
         return stored
     entries = (
