@@ -73,6 +73,35 @@ def four_devices(folder):
             np.testing.assert_allclose(leaf, step(params)[name], rtol=1e-3)
 
     low_rank_keeps_weights_sharded()
+    arrays_may_be_committed()
+    a_mesh_may_be_set(jax.make_mesh((4,), ("a",), axis_types=(jax.sharding.AxisType.Explicit,)))
+
+
+def halfway(driver, loss, x0, **options):
+    """One step from 0 on (x - 1)² goes half the way."""
+    result = driver(loss, x0, jspsa.spsa(a=0.25, c=1.0), **{"key": 0, "steps": 1} | options)
+    np.testing.assert_allclose(result.x + jnp.zeros(()), 0.5, rtol=1e-6)
+
+
+def arrays_may_be_committed():
+    zero, one, other, key = map(jax.device_put, (0.0, 1.0, 1.0, jax.random.key(0)), jax.devices())
+    loss, options = lambda x, size: size * (x - one) ** 2, {"key": key, "upper": one, "extras": {"size": other}}
+    options |= {"record": {"gap": lambda x: x - one}}
+    halfway(jspsa.study, loss, zero, replicates=8, reduce=lambda v: v[0] * one, **options)
+    halfway(jspsa.minimize, loss, zero, devices=jax.devices(), **options)
+    halfway(jspsa.minimize, jspsa.blackbox(lambda x, size: (x - 1) ** 2), zero, **options)
+
+
+def a_mesh_may_be_set(mesh):
+    with jax.set_mesh(mesh):
+        zero, ones = jnp.zeros(()), jax.device_put(np.ones(4), PartitionSpec("a"))
+        loss, box = lambda x: jnp.mean((x - ones) ** 2), jspsa.blackbox(lambda x: (x - 1) ** 2)
+        halfway(jspsa.study, loss, zero, replicates=8, key=jax.random.key(0))
+        halfway(jspsa.study, lambda x, y: (x - y[0]) ** 2, zero, replicates=8, extras={"y": ones}, devices=mesh)
+        halfway(jspsa.minimize, box, zero)
+    halfway(jspsa.minimize, box, zero)
+    ones = jax.device_put(np.ones(4), NamedSharding(jax.sharding.Mesh(jax.devices(), "b"), PartitionSpec("b")))
+    halfway(jspsa.study, loss, 0.0, replicates=8)
 
 
 def low_rank_keeps_weights_sharded():

@@ -1,11 +1,13 @@
 """`minimize` and `study`."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 
 from jspsa._core import checks
+from jspsa._core.devices import outside_mesh, uncommitted
 from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.default import with_method
 from jspsa._drivers.earlier import Earlier, with_earlier
@@ -16,7 +18,7 @@ from jspsa._engines.host.engine import HostEngine
 from jspsa._problem.domain import Domain
 from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision
 from jspsa._problem.prepare import prepare
-from jspsa._results.result import Result
+from jspsa._results.result import Result, arrays_of
 from jspsa._supervise.loop import Progress, supervise
 
 
@@ -206,6 +208,14 @@ def solve(job: Job, *, fits: bool = False) -> Result:
     job = with_method(with_earlier(job), fits=fits)
     if job.asynchronous:
         return supervise(AsynchronousEngine(job))
+    if job.devices is None or job.is_black_box or jax.sharding.get_abstract_mesh().empty:
+        return _run(job)
+    with outside_mesh():
+        result = _run(job)
+        return dataclasses.replace(result, **uncommitted(arrays_of(result)))  # so that it can be used in that mesh
+
+
+def _run(job: Job) -> Result:
     with driver_scope():
         traced = None if job.is_black_box else prepare(job, on_host=False)
     if traced is None:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jspsa._core import checks, trees
+from jspsa._core.devices import uncommitted
 from jspsa._core.types import Tree
 from jspsa._measuring.recipe import name_of
 from jspsa._problem.budget import Budget
@@ -176,7 +177,7 @@ def _reducer(reduce: Callable[[Any], Tree], row: dict[str, Tree]) -> Callable[[T
         return {name: jax.tree.map(greatest if name in COUNTERS else reduce, tree) for name, tree in row.items()}
 
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((leaf.shape[0], *leaf.shape[2:]), leaf.dtype), row)
-    return jax.tree_util.Partial(_reduce_rows, trace(reduce_row, one))
+    return jax.tree_util.Partial(_reduce_rows, uncommitted(trace(reduce_row, one)))
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """From a `Job` to its trace. The user's functions are traced at every call, so what runs is what they compute now."""
 
+import dataclasses
 import functools
 import zlib
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax.sharding import NamedSharding
 from jspsa._batching.layout import make_mesh
 from jspsa._core import trees
 from jspsa._core.checks import is_traced, warn
+from jspsa._core.devices import is_tied_to_mesh, uncommitted
 from jspsa._core.packing import Packed, unpacked
 from jspsa._core.space import Box, Space, is_readable
 from jspsa._core.types import Array, Method, Tree
@@ -27,7 +29,7 @@ from jspsa._measuring.recipe import as_value
 from jspsa._problem import update as updates
 from jspsa._problem.cache import Cache
 from jspsa._problem.chain import check_order
-from jspsa._problem.domain import make_space
+from jspsa._problem.domain import Domain, make_space
 from jspsa._problem.functions import StandIn, TracedLoss, trace_steadily, warn_of_unused_extras
 from jspsa._problem.job import Job
 from jspsa._problem.projection import with_projection
@@ -52,13 +54,16 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
 
     Without it the result is None if the method holds a black box of its own, which only its trace shows.
     """
-    x0, x, complete = _start(job.x0)
-    space = make_space(job.domain, job.x0, x, drawn=x0 is not x)
+    many = job.replicates is not None and job.devices is None and jax.default_device.value is None
+    mesh = None if on_host else make_mesh(jax.local_devices() if many else job.devices)
+    freed = uncommitted if on_host or mesh or job.devices is not None else lambda tree: tree
+    x0, x, complete = _start(freed(job.x0))
+    space = make_space(Domain(*(map(freed, job.domain))), job.x0, x, drawn=x0 is not x)
     space = with_projection(space, job.domain.projection, x, complete)
     if on_host and x0 is x and _is_worth_packing(job, x) and not is_traced(x, space):
         x0 = x = Packed.of(x)
         space, complete = _packed_space(space, x), lambda x, complete=complete: complete(unpacked(x))  # type: ignore[misc]
-    extras, complete_extras = split_data({} if on_host else job.extras)
+    extras, complete_extras = split_data({} if on_host else freed(job.extras))
     function, response, earlier = (
         unwrap(job.loss),
         response_of(with_shape(job.loss, (complete(x),), job.extras)),
@@ -77,8 +82,12 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     measured = None if on_host else trace_steadily("The loss", remedy, measure, (x,) * response.points, _key(), extras)
     loss = Marked(StandIn(seeded) if measured is None else TracedLoss(measured, extras, seeded), response)
 
-    many = job.replicates is not None and job.devices is None and jax.default_device.value is None
-    mesh = None if on_host else make_mesh(jax.local_devices() if many else job.devices)
+    sources = job.recording.sources.items()
+    observers = {name: trace(lambda x, f=f: f(complete(x)), x) for name, f in sources if callable(f)}
+    if mesh is not None and is_tied_to_mesh((loss, x0, observers)):
+        if job.devices is not None:
+            warn("`devices` has no effect, since the loss is tied to a mesh of its own. Give its arrays in `extras`.")
+        mesh, freed = None, lambda tree: tree
     recording, stopping, problem = job.recording, job.stopping, (loss, space, x, earlier)
     options = probe_sharding(mesh, job.replicates), recording.points
     trace_method = functools.partial(_trace_method, job.method, objective, problem, *options)
@@ -88,14 +97,13 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     if not on_host and any(isinstance(own, HostFunction) for own in parts["functions"]):
         return None
 
-    sources = recording.sources.items()
     traced = TracedJob(
         x0=x0,
-        key=driver_key(job.key) if earlier is None else _key_after(earlier, job.key),
+        key=driver_key(freed(job.key)) if earlier is None else _key_after(earlier, freed(job.key)),
         loss=loss,
         space=space,
         earlier=earlier,
-        observers={name: trace(lambda x, f=f: f(complete(x)), x) for name, f in sources if callable(f)},
+        observers=observers,
         xtol=stopping.xtol,
         gtol=stopping.gtol,
         target=stopping.target,
@@ -110,10 +118,10 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
         paired=parts["costs"].paired,
         replicates=job.replicates,
         mesh=mesh,
-        given=job,
-        complete=complete,
         **parts,
     )
+    kept = {"given": job, "complete": complete, "costs": parts["costs"], "functions": parts["functions"]}
+    traced = dataclasses.replace(freed(traced), **kept)  # with the arrays that the functions have closed over
     _check(traced, x)
     return traced
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jspsa._core import checks, trees
+from jspsa._core.devices import uncommitted
 from jspsa._core.types import Loss, Tree
 from jspsa._losses.response import response_of
 from jspsa._results.result import Result
@@ -36,7 +37,7 @@ def scores_of(result: Result, score: Score | None, maximize: bool) -> np.ndarray
     """A number for each replicate. A run that has none is the worst, lest a method gain by failing."""
     values = np.asarray(result.fun, float)
     if score is not None:
-        x, complete = split_arrays(result.x)
+        x, complete = split_arrays(uncommitted(result.x))
         values = np.asarray(jax.vmap(lambda x: score(complete(x)))(x), float)
     if values.ndim != 1:
         raise ValueError(f"`score` must return one number, but it returned shape {values.shape[1:]}.")

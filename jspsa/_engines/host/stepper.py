@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jspsa._core.devices import outside_mesh
 from jspsa._core.types import Tree
 from jspsa._engines.engine import BAD_START, driver_scope
 from jspsa._engines.host.replay import Attempt, Replay, pack, unpack
@@ -24,7 +25,7 @@ _replays = Cache()
 @contextlib.contextmanager
 def host_scope() -> Iterator[None]:
     """Bookkeeping keeps float64, and stays on the CPU. The user's own functions run outside this."""
-    with jax.enable_x64(True), driver_scope(), jax.default_device(_device()):
+    with outside_mesh(), jax.enable_x64(True), driver_scope(), jax.default_device(_device()):
         yield
 
 
