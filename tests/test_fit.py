@@ -136,8 +136,13 @@ def test_whole_numbers_logarithms_and_bounds():
 def test_steps_fill_the_workers_and_pairs_share_seeds():
     table = ward_result().to_pandas().query(f"nit < {ward_result().nit}")
     assert (table.groupby("nit").size() % 5 == 0).all()
-    # A pair for each parameter, of which the first shares its seed with one of the four centres.
-    assert sorted(table.query("nit == 0").groupby("seed").size()) == [1, 1, 1, 2, 2, 3]
+    # Two runs at the centre, and four pairs of probes.
+    assert sorted(table.query("nit == 0").groupby("seed").size()) == [1, 1, 2, 2, 2, 2]
+
+
+def interrupt(progress):
+    if progress.nit == 5:
+        raise KeyboardInterrupt
 
 
 def test_ask_tell_and_a_checkpoint_make_the_same_run(tmp_path):
@@ -145,13 +150,12 @@ def test_ask_tell_and_a_checkpoint_make_the_same_run(tmp_path):
     while not run.done:
         points = run.ask()
         run.tell([ward({name: points[name][i] for name in points}, seed) for i, seed in enumerate(run.seeds)])
-    fit_ward(200, checkpoint=tmp_path / "run.jspsa")
-    fit_ward(400, checkpoint=tmp_path / "run.jspsa").save(tmp_path / "result.jspsa")
-    assert (run.result().x, run.result().x_stderr) == (ward_result().x, ward_result().x_stderr)
-    resumed = jspsa.Result.load(tmp_path / "result.jspsa")  # a step shorter, since it has measured `fun` twice
-    # The first points after a larger budget come from another compiled program, so they differ by rounding.
-    np.testing.assert_allclose(resumed.history["x"]["rate"], ward_result().history["x"]["rate"][:-1], rtol=1e-8)
-    assert resumed.x_stderr == pytest.approx(ward_result().x_stderr, rel=0.05)
+    stopped = fit_ward(checkpoint=tmp_path / "run.jspsa", callback=interrupt)
+    assert stopped.status == jspsa.Status.INTERRUPTED.code and stopped.nfev < 100
+    fit_ward(checkpoint=tmp_path / "run.jspsa").save(tmp_path / "result.jspsa")
+    for result in (run.result(), jspsa.Result.load(tmp_path / "result.jspsa")):
+        assert (result.x, result.x_stderr) == (ward_result().x, ward_result().x_stderr)
+        assert result.x_interval() == ward_result().x_interval()
 
 
 def test_the_figure_has_the_data_the_mean_and_the_residuals():

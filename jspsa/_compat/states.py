@@ -8,15 +8,18 @@ import jax
 import numpy as np
 
 from jspsa._compat.auto_1 import AutoState
+from jspsa._compat.gauss_newton_1 import GaussNewtonState
 from jspsa._core import trees
 from jspsa._core.types import Method, Tree
+from jspsa._measuring.archive import map_archive
 from jspsa._measuring.method import Outdated
 from jspsa._methods.auto.state import State
+from jspsa._methods.gauss_newton.method import FitState
 from jspsa._storage.encoding import rebuild
 
 # The class of each version of a state, the oldest first. A state that is not listed has only ever had version 1.
 # An earlier class has `like(state)`, one with its own shapes, and `upgraded(fresh)`, which is today's.
-_VERSIONS: dict[str, tuple[Any, ...]] = {"auto": (AutoState, State)}
+_VERSIONS: dict[str, tuple[Any, ...]] = {"auto": (AutoState, State), "gauss_newton": (GaussNewtonState, FitState)}
 _IN_FORMAT = {1: {"auto": 1}, 2: {"auto": 2}}  # later formats note their own
 
 _MISMATCH = (
@@ -27,8 +30,8 @@ _MISMATCH = (
 def upgrade_state(saved: Any, method: Method, params: Tree) -> Any:
     """The state with which a loop of your own goes on, from one that it saved under an earlier release.
 
-    Only `auto` has a new state since, alone or in a chain. It keeps its count and its iterate, treats `params` as its
-    start, and measures the noise and the width of its probes anew. A checkpoint needs none of this.
+    `gauss_newton` keeps its place and its model. `auto`, alone or in a chain, keeps its count and its iterate, treats
+    `params` as its start, and measures the noise and the width of its probes anew. A checkpoint needs none of this.
 
     Args:
         saved: The state itself, as from a pickle; or its leaves in a list; or its nested dict, as from
@@ -82,7 +85,11 @@ def _filled(saved: Any, like: Any) -> Any:
     """The arrays of `saved` in the containers of `like`."""
     if isinstance(saved, Mapping):
         saved = rebuild(jax.tree.map(np.asarray, dict(saved)), like, _MISMATCH)
+    # What is empty at first, and an archive, take their shapes from the loss.
+    like = map_archive(lambda archive: jax.tree.map(lambda _: np.zeros(0), archive), like)
     leaves, (models, structure) = jax.tree.leaves(saved), trees.flatten(like)
-    if list(map(np.shape, leaves)) != list(map(np.shape, models)):
+    if len(leaves) != len(models) or any(
+        np.size(b) and np.shape(a) != np.shape(b) for a, b in zip(leaves, models, strict=True)
+    ):
         raise ValueError(_MISMATCH)
     return structure.unflatten(map(jax.numpy.asarray, leaves))

@@ -38,7 +38,7 @@ class AskTell:
         difference: Ask for two batches of points, and be told the first's loss less the second's, as after games
             between two settings.
         data: Fit a simulator, as `fit` does: `tell` takes its outputs, and the default method is `gauss_newton`.
-        sigma: The standard deviation of `data`.
+        sigma: The noise of `data`. Like `covariance` and `prior` it is as for `fit`.
 
     Examples:
         >>> import jspsa
@@ -78,12 +78,16 @@ class AskTell:
         difference: bool = False,
         data: Tree = None,
         sigma: Tree = None,
+        covariance: Any = None,
+        prior: Tree = None,
         earlier: Earlier = None,
         projection: Callable[[Tree], Tree] | None = None,
     ) -> None:
         stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
         job = Job(
-            loss=_stand_in(checks.flag("difference", difference), data, sigma),
+            loss=_stand_in(
+                checks.flag("difference", difference), data, sigma=sigma, covariance=covariance, prior=prior
+            ),
             x0=x0,
             method=method,
             key=key,
@@ -286,13 +290,13 @@ class AskTell:
         return array
 
 
-def _stand_in(difference: bool, data: Tree, sigma: Tree) -> Loss:
-    if data is None and sigma is not None:
-        raise ValueError("`sigma` is the standard deviation of `data`. Give that too, or leave `sigma` out.")
+def _stand_in(difference: bool, data: Tree, **of_fit: Any) -> Loss:
+    if data is None and (name := next((name for name, given in of_fit.items() if given is not None), None)):
+        raise ValueError(f"`{name}` belongs to a fit of `data`. Give that too, or leave `{name}` out.")
     if data is not None and difference:
         raise ValueError("`data` needs a simulator's outputs, and `difference` has none. Leave one of them out.")
     loss = StandIn(seeded=True)
-    return as_difference(loss) if difference else loss if data is None else misfit(loss, data, sigma)
+    return as_difference(loss) if difference else loss if data is None else misfit(loss, data, **of_fit)
 
 
 def _checked(name: str, given: Any, size: int, source: str) -> np.ndarray:

@@ -21,6 +21,8 @@ def fit(
     *,
     key: Any,
     sigma: Tree = None,
+    covariance: Any = None,
+    prior: Tree = None,
     steps: int | None = None,
     max_evals: int | None = None,
     lower: Tree = None,
@@ -76,7 +78,7 @@ def fit(
     """
     stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
     job = Job(
-        loss=misfit(model, data, sigma),
+        loss=misfit(model, data, sigma, covariance=covariance, prior=prior),
         x0=x0,
         method=method,
         key=key,

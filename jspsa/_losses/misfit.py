@@ -10,6 +10,8 @@ import numpy as np
 
 from jspsa._core.checks import is_traced
 from jspsa._core.types import Array, Loss, Tree
+from jspsa._core.vectors import ratio, squares
+from jspsa._losses import noise
 from jspsa._losses.host_function import without_gaps
 from jspsa._losses.labels import places
 from jspsa._losses.response import Marked, Response, finite_or_nan
@@ -23,13 +25,22 @@ _OUTPUT = "The model's output"
 class Observations(Response):
     """The data and its standard deviations, as vectors with an entry for each output. NaN in `data` is missing.
 
-    Without `has_sigma` every `sigma` is 1. It is also 1 where the data is missing.
+    Attributes:
+        sigma: It is 1 where the data is missing, and where no number was given for it.
+        laws: For each series, its standard deviation as a function of its mean, or None.
+        whitening: With a covariance, the matrix that makes the errors independent once they are over `sigma`.
+        prior: The centres and the standard deviations, each structured like the parameters or a part of them.
+        is_run: Whether the data is one run of the model.
     """
 
     data: Any
     sigma: Any
     layout: Layout = dataclasses.field(metadata={"static": True})
     has_sigma: bool = dataclasses.field(metadata={"static": True})
+    laws: tuple[Any, ...] = ()
+    whitening: Any = None
+    prior: tuple[Tree, Tree] | None = None
+    is_run: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -75,10 +86,26 @@ class Observations(Response):
         """`(flat - data) / sigma` on the last axis, and zero where the data is missing."""
         xp = jnp if isinstance(flat, jax.Array) or is_traced(self) else np
         data, sigma = (xp.broadcast_to(xp.asarray(v), xp.shape(flat)) for v in (self.data, self.sigma))
-        return xp.where(xp.isnan(data), 0, (flat - xp.nan_to_num(data)) / sigma)
+        residuals = xp.where(xp.isnan(data), 0, (flat - xp.nan_to_num(data)) / sigma)
+        if self.whitening is None:
+            return residuals
+        return residuals @ self.whitening if xp is np else jnp.dot(residuals, self.whitening, precision="highest")
+
+    def precision(self, residuals: Array, error: Any) -> Array:
+        """1 over what the `laws` give at the mean that has these `residuals`, and is known to within `error`."""
+        if not self.laws:
+            return jnp.ones_like(residuals)
+        data = jnp.nan_to_num(self.data)
+        mean = jnp.where(jnp.abs(residuals + data) < error, error, residuals + data)
+        # A mean of zero, as at a poor start, must not give one output all the weight.
+        return ratio(1, jnp.fmax(self.by_law(mean), self.by_law(data) / 1000))
+
+    def by_law(self, mean: Any) -> Array:
+        parts = zip(self.laws, self.split(jnp.asarray(mean, float)), strict=True)
+        return jnp.concatenate([jnp.broadcast_to(law(m) if law else 1.0, m.shape).ravel() for law, m in parts])
 
     def loss(self, values: Any) -> Any:
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             return (self.residuals(values) ** 2).sum(axis=-1)
 
     def columns(self, values: Any) -> dict[str, Any]:
@@ -98,12 +125,26 @@ class Observations(Response):
         known = good[:, None] & jnp.isfinite(values)
         n = jnp.sum(known, axis=0, dtype=values.dtype)
         mean = jnp.sum(jnp.where(known, values, 0), axis=0) / n
-        squares = jnp.sum(jnp.where(known, values - mean[None], 0) ** 2, axis=0)
-        spread = jnp.sqrt(squares / jnp.where(n > 1, n - 1, jnp.nan))
-        return super().summary(values, good) | {"fitted": self.unravel(mean), "fitted_spread": self.unravel(spread)}
+        deviations = jnp.where(known, values - mean[None], 0)
+        unit = jnp.max(jnp.abs(deviations), axis=0, initial=0)  # it keeps squares in range
+        spread = unit * jnp.sqrt(squares(ratio(deviations, unit[None]).T) / jnp.where(n > 1, n - 1, jnp.nan))
+        fitted = {"fitted": self.unravel(mean), "fitted_spread": self.unravel(spread)}
+        return super().summary(values, good) | fitted | {"runs": jnp.where(known, values, jnp.nan)}
 
     def arguments(self) -> dict[str, Tree]:
-        return super().arguments() | {"data": self.data, "sigma": self.sigma if self.has_sigma else None}
+        sigma = "simulator" if self.is_run else self.sigma if self.has_sigma else None
+        if self.laws:  # to a few digits, since another machine may round differently
+            sigma = sigma, [f"{number:.4g}" for number in np.asarray(self.by_law(self.data + 0.5))]
+        covariance = None if self.whitening is None else np.round(self.whitening, 4) + 0.0
+        return super().arguments() | {"data": self.data, "sigma": sigma, "covariance": covariance, "prior": self.prior}
+
+    def require_plain_sum(self) -> None:
+        """Refuse what a sum of squares cannot stand for."""
+        if self.laws or self.is_run or self.prior is not None:
+            given = "this `sigma`" if self.prior is None else "`prior`"
+            raise TypeError(
+                f"This method sees only one run's sum of squares, so it cannot use {given}. Use `gauss_newton`."
+            )
 
     def unravel(self, flat: Any) -> Tree:
         """The last axis of `flat` as arrays in the containers of the data. A pandas object becomes a plain array."""
@@ -125,14 +166,20 @@ class Observations(Response):
         return not (could_be_series and all(getattr(output, "shape", ())[:1] == (points,) for output in outputs))
 
 
-def observations(data: Tree, sigma: Tree = None) -> Observations:
-    """Check `data` and `sigma` as the user has them, and flatten them."""
+def observations(data: Tree, sigma: Tree = None, covariance: Any = None, prior: Tree = None) -> Observations:
+    """Check the data and its description as the user has them, and flatten them."""
     layout = layout_of(data)
     if not any(series.size for series in layout.series):
         raise ValueError("`data` is empty. Give it the observations that the model's output should match.")
-    values = _joined(layout, data, Reading("`data`"))
-    spreads = _joined(layout, 1.0 if sigma is None else sigma, Reading("`sigma`", broadcast=True))
-    raw = Observations(values, spreads, layout, sigma is not None)
+    if sigma is not None and covariance is not None:
+        raise ValueError("`sigma` and `covariance` both describe the data's noise. Give one of them.")
+    values, is_run = _joined(layout, data, Reading("`data`")), isinstance(sigma, str) and sigma == "simulator"
+    numbers, laws = (1.0, ()) if sigma is None or is_run else noise.with_laws(sigma, layout)
+    spreads, whitening = _joined(layout, numbers, Reading("`sigma`", broadcast=True)), None
+    if covariance is not None:
+        spreads, whitening = noise.factored(covariance, values, layout)
+    has_sigma, prior = sigma is not None or covariance is not None, None if prior is None else noise.prior_parts(prior)
+    raw = Observations(values, spreads, layout, has_sigma, laws, whitening, prior, is_run)
     _check(raw)
     xp = jnp if is_traced(values, spreads) else np
     return dataclasses.replace(raw, sigma=xp.where(xp.isnan(values), 1.0, spreads))
@@ -156,16 +203,23 @@ def _check(raw: Observations) -> None:
                     f"`sigma`{at(series.path)} must be positive and finite wherever there is data, but it holds "
                     f"{bad[0]}. Give each observation's standard deviation; NaN in `data` leaves one out."
                 )
+    for series, data, law in zip(raw.layout.series, raw.split(raw.data), raw.laws, strict=False):
+        if law and law.func is noise.poisson and not is_traced(data) and np.any(data < 0):
+            raise ValueError(f'`data`{at(series.path)} has a negative entry, but `sigma="poisson"` is for counts.')
 
 
 class Misfit(Marked):
     """What `misfit` returns. Calling it runs the model once, and gives the sum of the squared residuals."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.response.loss(self.response.traced(self.function(*args, **kwargs)))
+        seen: Any = self.response
+        outputs = seen.traced(self.function(*args, **kwargs))
+        if not seen.laws:
+            return seen.loss(outputs)
+        return squares(seen.residuals(outputs) * seen.precision(seen.residuals(outputs), 0))
 
 
-def misfit(model: Loss, data: Tree, sigma: Tree = None) -> Misfit:
+def misfit(model: Loss, data: Tree, sigma: Tree = None, *, covariance: Any = None, prior: Tree = None) -> Misfit:
     """The loss `sum(((model(x) - data) / sigma) ** 2)`, which keeps its residuals for `gauss_newton`.
 
     Any other method sees only the sum. One call of the model is one measurement, and it has failed if its output is
@@ -176,8 +230,9 @@ def misfit(model: Loss, data: Tree, sigma: Tree = None) -> Misfit:
             `data`. Where both are pandas objects, their labels decide which entry is which.
         data: An array, a pandas Series or DataFrame, or a dict or other pytree of them, of any lengths.
             NaN and masked entries are missing.
-        sigma: The standard deviation of the data: one number, one for each series, or one for each entry.
-            Without it the residuals estimate one for all.
+        sigma: The data's noise, as for `fit`. Other methods than `gauss_newton` take only numbers.
+        covariance: In place of `sigma`, that of the flattened data.
+        prior: As for `fit`. Only `gauss_newton` takes it, and it is no part of the sum.
 
     Examples:
         >>> import numpy as np, jspsa
@@ -189,4 +244,4 @@ def misfit(model: Loss, data: Tree, sigma: Tree = None) -> Misfit:
         raise TypeError(
             f"`model` must be a function of the parameters that returns outputs like `data`, not {model!r}."
         )
-    return Misfit(model, observations(data, sigma))
+    return Misfit(model, observations(data, sigma, covariance, prior))

@@ -11,6 +11,7 @@ from jspsa._core import trees
 from jspsa._core.types import Array, Tree
 
 EMPTY, OUT, DONE, FAILED = range(4)  # the states of a row
+_MOST_VALUES = 2**22  # a step makes several copies
 
 
 class Archive(NamedTuple):
@@ -45,6 +46,10 @@ class Archive(NamedTuple):
     def of(cls, points: Any, values: Any, seeds: Any, states: Any) -> "Archive":
         """One that is full of rows from before the run."""
         return cls(points, values, seeds, states, np.int32(len(states)), np.int32(0), np.int32(0))
+
+    def room(self, width: int) -> int:
+        """Its capacity for so many values in a row. Fewer of the widest are kept, but enough for a slope's probes."""
+        return min(len(self.states), max(_MOST_VALUES // width, 2 * self.points.shape[1] + 16))
 
     @property
     def out(self) -> Array:

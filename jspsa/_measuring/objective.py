@@ -85,17 +85,11 @@ class Objective:
         Returns:
             The values, with NaN for each that failed or was not made.
         """
+        if isinstance(self.response, Observations):
+            self.response.require_plain_sum()
         values, good = self._measure(None, (point,), size, seed, shared, when, batch_size, shortcut)
         values = jnp.where(good, self.response.loss(values), jnp.nan)
         return -values if self.maximize else values
-
-    def measure_residuals(
-        self, point: Point, size: int, seed: Seed, *, shared: Sharing = 1, when: Array | None = None
-    ) -> Array:
-        """Like `measure`, for a `misfit`: a row of residuals for each point, all NaN where it failed."""
-        observations = self.require_residuals()
-        outputs, good = self._measure(None, (point,), size, seed, shared, when)
-        return jnp.where(good[:, None], observations.residuals(outputs), jnp.nan)
 
     def measure_pairs(
         self,
@@ -117,9 +111,10 @@ class Objective:
 
     def recall(self, archive: Archive) -> Archive:
         """`archive`, with a column for each number that the loss returns. `init` cannot know how many there are."""
-        shape = (len(archive.values), self.response.size)
-        fits = archive.values.shape == shape
-        return archive if fits else archive._replace(values=jnp.zeros(shape, archive.values.dtype))
+        width = self.response.size
+        if archive.values.shape[1] == width:
+            return archive
+        return trees.cast_like(Archive.empty(archive.room(width), self.like, width), archive)
 
     def remember(
         self, archive: Archive, points: Array, seed: Seed, *, shared: Sharing = 1, count: Array | None = None

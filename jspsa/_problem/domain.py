@@ -29,7 +29,7 @@ def make_space(domain: Domain, x0: Any, x: Tree, *, drawn: bool, inward: bool = 
 
     A start on a bound may round to just outside it, so it is checked against bounds that are rounded as it is.
     """
-    lower, upper, scale, integer, log = (_by_label(name, getattr(domain, name), x0) for name in Domain._fields[:-1])
+    lower, upper, scale, integer, log = (by_label(name, getattr(domain, name), x0) for name in Domain._fields[:-1])
     box, integer, log = make_box(lower, upper, x, inward=inward), _mask("integer", integer, x), _mask("log", log, x)
     if not drawn:
         _check_start(x, make_box(lower, upper, x, inward=False), log)
@@ -81,7 +81,7 @@ def _whole_box(box: Box, integer: Tree, log: Tree) -> Box:
     return Box(lower, upper)
 
 
-def _by_label(name: str, value: Any, start: Any) -> Any:
+def by_label(name: str, value: Any, start: Any) -> Any:
     """`value` in the order of `start`, wherever both have labels and either is a pandas object."""
     if is_pandas(value) and is_pandas(start) and value.ndim == start.ndim:
         # The place of a label that is left out is -1, which finds the None that is added here.
@@ -95,13 +95,13 @@ def _by_label(name: str, value: Any, start: Any) -> Any:
         return value
     if isinstance(start, Mapping) and (is_pandas(value) or isinstance(value, Mapping)):
         given = _in_order(name, value, start)
-        return {key: _by_label(name, part, start[key]) for key, part in zip(start, given, strict=True)}
+        return {key: by_label(name, part, start[key]) for key, part in zip(start, given, strict=True)}
     if is_pandas(value):  # one for all the leaves
-        return jax.tree.map(lambda leaf: _by_label(name, value, leaf), start)
+        return jax.tree.map(lambda leaf: by_label(name, value, leaf), start)
     if type(value) is not type(start):
         return value
     (own, structure), parts = children(value), children(start)[0]
-    return structure.unflatten(_by_label(name, part, parts.get(key)) for key, part in own.items())
+    return structure.unflatten(by_label(name, part, parts.get(key)) for key, part in own.items())
 
 
 def _in_order(name: str, value: Any, wanted: Any) -> list[Any]:

@@ -20,6 +20,7 @@ from jspsa._core.space import Box, Space, is_readable
 from jspsa._core.types import Array, Method, Tree
 from jspsa._losses.host_function import HostFunction
 from jspsa._losses.loss import call, is_seeded
+from jspsa._losses.misfit import Observations
 from jspsa._losses.response import Marked, response_of, unwrap, with_shape
 from jspsa._measuring import ledger
 from jspsa._measuring.archive import Archive, archive_in, map_archive
@@ -30,6 +31,7 @@ from jspsa._problem import update as updates
 from jspsa._problem.cache import Cache
 from jspsa._problem.chain import check_order
 from jspsa._problem.domain import Domain, make_space
+from jspsa._problem.description import described
 from jspsa._problem.functions import StandIn, TracedLoss, trace_steadily, warn_of_unused_extras
 from jspsa._problem.job import Job
 from jspsa._problem.projection import with_projection
@@ -69,7 +71,7 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
         response_of(with_shape(job.loss, (complete(x),), job.extras)),
         _usable(job.earlier, space, x),
     )
-    seeded = is_seeded(function, response.points)
+    response, seeded = described(response, job.x0, x, space), is_seeded(function, response.points)
 
     def measure(points: tuple[Tree, ...], key: Array, extras: list[Any]) -> Array:
         return call(function, tuple(map(complete, points)), key, complete_extras(extras), response.traced)
@@ -181,7 +183,7 @@ def _trace_method(
 
     def init(loss: Marked, space: Space, x: Tree, earlier: Archive | None) -> Any:
         def begun(own: Archive) -> Archive:
-            room = len(own.states) + (0 if earlier is None else len(earlier.states))
+            room = own.room(loss.response.size) + (0 if earlier is None else len(earlier.states))
             archive = Archive.empty(room, x, loss.response.size)
             return archive if earlier is None else archive.add(objective(loss, space, x, Ledger()).archived(earlier))
 
@@ -239,6 +241,8 @@ def _types(tree: Tree) -> list[str]:
 def _check(job: TracedJob, x: Tree) -> None:
     given, space = job.given, job.space
     check_order(given.method, x, space.box is not None, {} if job.on_host else given.extras)
+    if isinstance(job.response, Observations) and not (job.posterior and job.posterior.result.assessment):
+        job.response.require_plain_sum()
     if given.earlier is not None:
         job.require_archive("earlier")
     if given.extras:

@@ -11,19 +11,45 @@ from jspsa._core.types import Tree
 from jspsa._results.names import constraint_names, flattened
 from jspsa._results.status import Diagnosis, Status
 
-_MOST_ROWS = 30
+_MOST_ROWS, _MOST_PAIRS = 30, 3
 
 
 def report(title: str, rows: dict[str, str]) -> str:
     return "\n".join([title, *(f"{name:>10}: {_wrap(text)}" for name, text in rows.items())])
 
 
-def with_errors(names: Sequence[str], values: np.ndarray, errors: np.ndarray) -> str:
-    """A table of parameters and their standard errors."""
-    shown = names[:_MOST_ROWS]
+def with_errors(names: Sequence[str], values: np.ndarray, errors: np.ndarray, *ends: np.ndarray) -> str:
+    """A table of parameters, their standard errors and the `ends` of their 95% intervals."""
+    shown, lines = names[:_MOST_ROWS], []
     width = max(map(len, shown))
-    lines = [f"{name:<{width}}  {x:>11.6g} ± {e:.2g}" for name, x, e in zip(shown, values, errors, strict=False)]
+    for name, x, error, *own in zip(shown, values, errors, *ends, strict=False):
+        # Enough digits to show the interval's length.
+        digits = int(np.clip(np.log10(abs(float(x)) / float(error)) + 3, 3, 12)) if x and 0 < error < np.inf else 3
+        interval = f"  95%: {own[0]:.{digits}g} to {own[1]:.{digits}g}" if own else ""
+        lines.append(f"{name:<{width}}  {x:>11.6g} ± {error:<7.2g}{interval}")
     return "\n".join(lines + [f"and {len(names) - _MOST_ROWS:,} more"] * (len(names) > _MOST_ROWS))
+
+
+def correlations(names: Sequence[str], covariance: np.ndarray) -> str:
+    """The strongest few."""
+    with np.errstate(all="ignore"):
+        errors = np.sqrt(np.diag(covariance := np.asarray(covariance, float)))
+        matrix = np.nan_to_num(np.triu(covariance / errors[:, None] / errors[None], 1))
+    strongest = zip(*np.unravel_index(np.argsort(-np.abs(matrix), axis=None)[:_MOST_PAIRS], matrix.shape), strict=True)
+    return "\n".join(
+        f"{matrix[i, j]:+.2f}  {names[i]} and {names[j]}" for i, j in strongest if abs(matrix[i, j]) >= 0.005
+    )
+
+
+def misfit(value: float, error: float, freedom: float, variance: float) -> str:
+    """With the chance of a larger one, from the chi-squared distribution that has its mean and its whole variance."""
+    from scipy.special import gammaincc  # JAX requires SciPy, but importing it takes a while
+
+    text = f"{value:.4g} on {max(freedom, 0):,.0f} degrees of freedom"
+    if np.isnan(variance) or freedom < 1:
+        return text + " (a p-value needs `sigma`)" * (freedom >= 1)
+    scale = (variance + np.nan_to_num(error) ** 2) / freedom
+    return f"{text}, p = {gammaincc(freedom / scale, value / scale):.2g}"
 
 
 def _wrap(text: str) -> str:

@@ -59,6 +59,14 @@ _HINTS = {
         "The misfit is far above what `sigma` allows: the model does not fit the data, the fit is stuck, or `sigma` "
         "is too small. The errors assume otherwise."
     ),
+    Hint.MOVING: (
+        "The fit was still moving, so `x` depends on the start and the errors are too small. Give a larger budget; "
+        "`earlier` keeps the runs."
+    ),
+    Hint.ONE_RUN: (
+        "The errors take the data for the model's mean plus independent noise. If it is like one run of the model, as "
+        'an outbreak is, an error is more than twice as large: give `sigma="simulator"`.'
+    ),
 }
 # What to say in place of advice that has been taken, or cannot be.
 _ALREADY = (
@@ -103,10 +111,10 @@ def infeasible(names: Sequence[str]) -> str:
     )
 
 
-def undetermined(names: Sequence[str]) -> str:
-    return (
-        f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, add data or runs, or widen its bounds{_GO_ON}."
-    )
+def undetermined(names: Sequence[str], hints: int) -> str:
+    if hints & Hint.FEW_RUNS:
+        return f"So few runs cannot tell {listed(names)} through the model's noise. Give a larger budget{_GO_ON}."
+    return f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, give it a `prior`, or add data{_GO_ON}."
 
 
 def listed(names: Sequence[str]) -> str:

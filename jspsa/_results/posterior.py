@@ -47,7 +47,8 @@ def draws(x: Tree, posterior: dict[str, Any] | None, n: int, key: Any) -> Tree:
 def _as_arrays(posterior: dict[str, Any] | None) -> dict[str, np.ndarray]:
     if posterior is None:
         raise ValueError("This result does not say how well `x` is known. That needs `jspsa.surrogate` or `jspsa.fit`.")
-    return {name: np.asarray(entry, float) for name, entry in posterior.items()}
+    known = {name: np.asarray(entry, float) for name, entry in posterior.items()}
+    return known | {"covariance": known["covariance"] * known["unit"][..., None] * known["unit"][..., None, :]}
 
 
 def _errors(known: dict[str, np.ndarray]) -> np.ndarray:

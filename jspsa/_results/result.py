@@ -74,9 +74,10 @@ class Result:
     constraints: Tree = None
     constraints_stderr: Tree = None
     method: str | None = None
-    # What `message`, `names`, `x_interval`, `plot.slices` and `earlier` are made from.
+    # What `message`, `names`, `x_interval`, the figures and `earlier` are made from.
     posterior: dict[str, Any] | None = None
     slices: dict[str, Any] | None = None
+    runs: Array | None = None
     hints: Array | None = None
     labels: Labels = None
     outputs: Sequence[str] | None = None
@@ -104,7 +105,7 @@ class Result:
         lines = [
             message.outcome(status, diagnosis, hints, self.cause) for status, diagnosis, hints in outcomes.tolist()
         ]
-        notes = self._notes_on_parameters(int(outcomes[:, 2].max(initial=0)))
+        notes = self._notes_on_parameters(int(np.bitwise_or.reduce(outcomes[:, 2])))
         if self._axes:
             lines = [f"{counts[i]:,} of {counts.sum():,}: {lines[i]}" for i in np.argsort(-counts)]
             return "\n".join([*lines, *(f"In some: {note}" for note in notes)])
@@ -183,7 +184,7 @@ class Result:
             "message": self.message,
             "success": f"{np.sum(self.success):,} of {self.status.size:,}" if axes else str(bool(self.success)),
             "fun": describe(self.fun) + ("" if axes or np.isnan(self.fun_stderr) else f" ± {self.fun_stderr:.2g}"),
-            "x": self._parameters_text(),
+            **self._parameter_rows(),
             **({} if self.constraints is None else {"constraints": display.parameters(self.constraints, axes)}),
             **{name: describe(getattr(self, name)) for name in ("nit", "nfev", "failures")},
             **({"method": self.method} if self.method else {}),
@@ -205,10 +206,18 @@ class Result:
     def _names(self) -> Names:
         return Names(self.x, self._axes, self.labels)
 
-    def _parameters_text(self) -> str:
+    def _parameter_rows(self) -> dict[str, str]:
         if self.x_stderr is None or self._axes:
-            return display.parameters(self.x, self._axes)
-        return display.with_errors(self._names, flattened(self.x, 0), flattened(self.x_stderr, 0))
+            return {"x": display.parameters(self.x, self._axes)}
+        columns = (
+            flattened(tree, 0) for tree in (self.x, self.x_stderr, *(self.x_interval() if self.posterior else ()))
+        )
+        rows = {"x": display.with_errors(self._names, *columns)}
+        if self.posterior and "misfit_freedom" in self.posterior:
+            freedom, variance = self.posterior["misfit_freedom"], self.posterior["misfit_variance"]
+            rows["correlated"] = display.correlations(self._names, self.posterior["covariance"])
+            rows["misfit"] = display.misfit(*map(float, (self.fun, self.fun_stderr, freedom, variance)))
+        return {name: text for name, text in rows.items() if text}
 
     def _notes_on_parameters(self, hints: int) -> list[str]:
         def named(tree: Tree, holds: Any) -> Any:
@@ -216,9 +225,9 @@ class Result:
 
         replicates = tuple(range(self._axes))
         lower, upper = named(self.at_bound, lambda side: side < 0), named(self.at_bound, lambda side: side > 0)
-        unknown = named(self.x_stderr, np.isinf)
+        unknown = [name for name in named(self.x_stderr, np.isinf) if name not in (*lower, *upper)]
         held = [message.held_by_bounds(lower, upper, hints)] if lower or upper else []
-        notes = held + ([message.undetermined(unknown)] if unknown else [])
+        notes = held + ([message.undetermined(unknown, hints)] if unknown else [])
         if self.constraints is not None and (broken := np.any(flattened(self._broken, self._axes), replicates)).any():
             notes.insert(0, message.infeasible(constraint_names(self.constraints, self._axes).where(broken)))
         return notes

@@ -48,3 +48,6 @@ class Hint(_Code):
     POOR_FIT = 16
     CANNOT_PAIR = 32
     BOUNDED = 64
+    FEW_RUNS = 128
+    MOVING = 256
+    ONE_RUN = 512

@@ -69,7 +69,8 @@ class Identity:
             self.notes["loss at x"] = self._loss_at_x()
 
     def check_arguments(self, stored: dict[str, Any]) -> None:
-        old, new = {"earlier": _digest(None), "projection": []} | stored["identity"], self.notes["identity"]
+        unset = dict.fromkeys(("earlier", "covariance", "prior"), _digest(None))  # in files from before they came
+        old, new = unset | {"projection": []} | stored["identity"], self.notes["identity"]
         old.setdefault("at_evals", _digest(None))
         differing = [name for name in new if name in old and not _same(old[name], new[name])]
         # The functions were run on the other arguments, so any of those would make them look different too.

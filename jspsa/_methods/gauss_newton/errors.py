@@ -1,64 +1,98 @@
 """The covariance of the fitted parameters: what the data's noise and the simulator's own leave in them."""
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.gauss_newton.model import LinearModel
-from jspsa._methods.gauss_newton.regression import cholesky
+from jspsa._losses.misfit import Observations
+from jspsa._measuring.archive import Archive
+from jspsa._measuring.posterior import Assessment, Posterior
+from jspsa._methods.gauss_newton.model import LocalModel
+from jspsa._methods.gauss_newton.search import Search
+from jspsa._methods.gauss_newton.units import Ground
 
+_MOST_RUNS, _AS_GOOD = 64, 0.3  # for a figure's band: runs within this share of a probe
 _SURE = 3.0  # standard deviations by which a slope must exceed its noise
-_STUDENT = 1.025  # t / z for the four dozen deviations that show the noise
 _FAINTEST = 2e-6  # of the strongest slope; differences do not resolve less
 _LEAK = 3.0  # noise tilts a blind direction a little towards every parameter, which is not depending on it
 
 
-def covariance(model: LinearModel, observed: Array, variance: Array | None) -> Array:
-    """The sandwich A⁻¹ Jᵀ (σ² + Σ) J A⁻¹, with inf on the diagonal for each parameter that cannot be told.
+def posterior(search: Search, archive: Archive, ground: Ground, observations: Observations) -> Posterior:
+    """The sandwich A⁻¹ Jᵀ (σ² + Σ) J A⁻¹, where Σ is the covariance of the level, and J the weighted slope.
 
-    Σ is the covariance of the level. A is JᵀJ less what the noise in J adds to it, which would make errors look small.
-
-    Args:
-        model: The last one.
-        observed: How many outputs have data.
-        variance: The data's σ², or None to estimate it from the residuals.
+    A is JᵀJ less what the noise in J adds to it, which would make errors look small. For data that is one run, σ² is
+    the covariance of the runs: each is fitted as if it were the data.
     """
-    slope, (p, outputs) = model.slope, model.slope.jacobian.shape
-    # The pairs' means count for less than their share here, since a bias as large as the noise passes unseen.
-    noise = model.scatter.root * _STUDENT * jnp.sqrt(ratio(1 - model.share**2, model.centres.weight))
+    model = search.model
+    p, dtype, free = len(model.aim), model.aim.dtype, ground.free
+    eye, count = np.eye(p, dtype=dtype), jnp.round(jnp.trace(model.span))
     # In these directions the noise of the slope is 1 in each, and independent.
-    root = cholesky(ratio(slope.information, slope.noise_share))
-    whitened = jnp.pad(slope.jacobian.T @ root, ((0, max(p - outputs, 0)), (0, 0)))
-    left, values, right = jnp.linalg.svd(whitened, full_matrices=False)
-    left, directions = left[:outputs], root @ right.T
-
+    blur = model.blur * (1 + 1e-6 * eye) + jnp.max(model.blur) * (eye - model.span) @ (eye - model.span).T
+    root = solve_triangular(jnp.linalg.cholesky(blur, symmetrize_input=False), eye, lower=True).T
+    left, values, right = jnp.linalg.svd(model.triangle @ model.span.T @ root)
+    directions, felt = model.span.T @ (root @ right.T), left.T @ model.felt @ left
+    can_move = squares(directions.T) > 1e-4 * squares(right @ root.T)
     # Each direction sees only the noise that the stronger ones have not taken up.
-    taken = ratio(squares((noise @ left).T), jnp.sum(noise**2))
-    blur = jnp.maximum(1 - jnp.cumsum(taken) + taken, 1 / 4)
-    independent = _independent_outputs(noise - noise @ left[:, :-1] @ left[:, :-1].T)
-    # Noise alone in k directions gives singular values up to 1 + √(k / outputs).
-    weaker = jnp.arange(p - 1, -1, -1, dtype=values.dtype)
-    limit = jnp.sqrt(blur) * (1 + (_SURE / 2**0.5 + jnp.sqrt(weaker)) / jnp.sqrt(independent))
+    taken = jnp.diag(felt) / model.noise
+    blurs = jnp.maximum(1 - jnp.cumsum(taken) + taken, 1 / 4)
+    weaker = jnp.maximum(count - 1 - np.arange(p, dtype=dtype), 0)
+    limit = jnp.sqrt(blurs) * (1 + (_SURE / 2**0.5 + jnp.sqrt(weaker)) * jnp.sqrt(jnp.minimum(model.overlap, 1)))
     limit = jnp.maximum(limit, _FAINTEST * values[0])
-    told = values > limit
-    felt = noise @ left * told[None]
-    if variance is None:
-        residuals = model.residuals
-        unexplained = squares(residuals - left @ (residuals @ left * told))
-        simulated = model.roughness.noise * model.uncertainty * (1 - ratio(jnp.sum(felt**2), jnp.sum(noise**2)))
-        variance = ratio(jnp.maximum(unexplained - simulated, 0), observed - jnp.sum(told), jnp.nan)
+    told, untold = values > limit, can_move & ~(values > limit)
+    freedom = observations.observed - jnp.sum(told)
+    aim = model.aim @ left
+    simulated = model.uncertainty * (model.noise - jnp.diag(felt) @ told)
+    misfit = jnp.maximum(model.total - squares(aim * told) - simulated, 0)
+    variance = model.sigma**2 if observations.has_sigma else ratio(misfit, freedom, jnp.nan)
+    response = directions * jnp.where(told, ratio(values, values**2 - blurs), 0)[None]
+    of_run = response @ felt @ response.T
+    of_data = (
+        of_run + response @ left.T @ model.stated @ left @ response.T
+        if observations.is_run
+        else variance * response @ response.T
+    )
+    matrix = of_data + model.uncertainty * of_run
 
-    response = directions * jnp.where(told, ratio(values, values**2 - blur), 0)[None]
-    carried = response @ felt.T
-    matrix = variance * (response @ response.T) + carried @ carried.T
-    blind = squares(directions * (~told / limit)[None]) > _LEAK * squares(response)
-    unknown = blind | ~model.known | ~jnp.isfinite(variance)
-    return jnp.where(unknown[:, None] | unknown[None], jnp.where(jnp.eye(p, dtype=bool), jnp.inf, jnp.nan), matrix)
+    # Along a direction that is not told the truth may be anywhere in the range, which widens all that trade with it.
+    extent, has_prior = 1.5 * ground.unit, jnp.zeros(p, bool)
+    if ground.box is not None:
+        extent = jnp.where(ground.box[1] - ground.box[0] < jnp.inf, (ground.box[1] - ground.box[0]) / 2, extent)
+    if ground.prior is not None:
+        extent, has_prior = jnp.minimum(extent, 1 / ground.prior[1]), ground.prior[1] > 0
+    reach = jnp.max(ratio(jnp.abs(directions), (extent / model.unit)[:, None]), axis=0)
+    blind = directions * ratio(untold, reach)[None]
+    is_sound = search.is_known & jnp.isfinite(jnp.sum(matrix) + jnp.sum(blind))
+    unknown = (squares(directions * (untold / limit)[None]) > _LEAK * squares(response)) & ~has_prior
+    # The steepest slope that the noise could hide would tell the parameter.
+    hidden = untold & (limit > _FAINTEST * values[0]) & (variance * reach**2 < limit**2 / 4)
+    assessment = Assessment(
+        unknown=(unknown | ~is_sound) & free,
+        few_runs=jnp.any(hidden) | ~search.is_known,
+        moving=search.fall > variance + 9 * model.felt_noise * model.uncertainty + 256 * model.rounding,
+        one_run=jnp.any(jnp.diag(of_run) > 4 * jnp.diag(matrix)) & (not observations.has_sigma),
+        weights=model.weights._replace(scale=model.weights.scale * _to_misfit(model, observations)),
+        freedom=observations.observed - count,
+        runs=_runs_at(search, archive),
+        scatter=model.scatter * observations.observed if observations.is_run else jnp.ones((), dtype),
+    )
+    freedom = model.runs if observations.is_run else jnp.inf if observations.has_sigma else freedom
+    matrix = jnp.where(is_sound, matrix + blind @ blind.T, jnp.diag(jnp.where(free, jnp.inf, 0)))
+    unit = jnp.where(search.is_known, model.unit, 1)
+    return Posterior(matrix, jnp.maximum(freedom, 1), unit=unit, assessment=assessment)
 
 
-def _independent_outputs(noise: Array) -> Array:
-    """tr(Σ)² / tr(Σ²): how many independent outputs of equal noise the simulator's are worth."""
-    rows = ratio(noise, jnp.max(jnp.abs(noise)))
-    products = rows @ rows.T
-    lengths, apart = jnp.diag(products), ~jnp.eye(len(rows), dtype=bool)
-    return jnp.maximum(ratio(jnp.sum(jnp.outer(lengths, lengths) * apart), jnp.sum(products**2 * apart), 1), 1)
+def _to_misfit(model: LocalModel, observations: Observations) -> Array:
+    """The factor under which data that the model fits has a misfit of 1 for each entry, or without `sigma`, its own."""
+    if observations.is_run:
+        return jnp.sqrt(ratio(observations.observed, model.noise))
+    return ratio(1, model.sigma if observations.has_sigma else model.weights.scale[0])
+
+
+def _runs_at(search: Search, archive: Archive) -> Array:
+    """The outputs of the runs that are nearest to the answer. A row is NaN where there is none as good as there."""
+    distances = jnp.where(archive.done, squares((archive.points - search.answer[None]) @ search.behind.window), jnp.inf)
+    nearness, rows = lax.top_k(-distances, min(len(distances), _MOST_RUNS))
+    return jnp.where((nearness > -(_AS_GOOD**2))[:, None], archive.values[rows], jnp.nan)

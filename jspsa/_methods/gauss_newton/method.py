@@ -1,83 +1,82 @@
 """Gauss-Newton steps on a regression of a noisy simulator's residuals."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Method, Tree
-from jspsa._core.vectors import ratio
+from jspsa._core.vectors import ratio, squares
 from jspsa._losses.misfit import Observations
+from jspsa._losses.weights import MOST_AXES
+from jspsa._measuring.archive import Archive
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.posterior import Posterior
 from jspsa._measuring.recipe import recipe
-from jspsa._methods.gauss_newton import errors, trust, units
-from jspsa._methods.gauss_newton.batch import Lineup
-from jspsa._methods.gauss_newton.model import LinearModel
-from jspsa._methods.gauss_newton.probing import ProbeAdvice, Probing
-from jspsa._methods.gauss_newton.regression import SCATTER_ROWS
+from jspsa._methods.gauss_newton import errors, probing
+from jspsa._methods.gauss_newton.probing import Pattern, Round
+from jspsa._methods.gauss_newton.search import Search, advance
+from jspsa._methods.gauss_newton.units import Ground, ground_at
 from jspsa._transforms.bounds import bounded
 
 _MOST_PARAMETERS = 2048  # a step decomposes matrices, in O(p³)
-_TOLERANCE = 1e-3  # of the standard errors
+_LEAST_ROUNDS = 7
+_MOST_KEPT = 2**15
+_TURNS_ON_EARLIER = 10  # steps that cost nothing, since earlier runs surround them
 _REMEDY = "use `auto`, which sees only the sum of squares."
 
 
-class GaussNewtonState(NamedTuple):
-    """The parameters themselves take only steps that have been measured, or that stay among the probes.
+class FitState(NamedTuple):
+    """The parameters themselves take only steps that have been measured, or that stay among the runs.
 
     Attributes:
-        origin: The latest centre that was accepted, where `model` holds. Like the next three it is a flat vector.
+        seed: That of the first step. A run's direction and key follow from it and the run's number, so that the two
+            sides of a pair may be handed out in different steps.
+        unit: That of the latest `Ground`; zero before the first step.
         lead: From the parameters to the next centre.
-        unit: Each parameter's unit of length, which is at most `widest`.
-        size: The residuals' unit, which keeps their squares in range.
-        rejections: How many centres in a row were worse than `origin`.
-        first: The misfit at the start, and its standard error. It is updated until the centre has `moved`.
+        first: The residuals at the start, and their variance over that of one run; 0 if the search did not start there.
     """
 
     count: Array  # type: ignore[assignment]
-    origin: Array
-    lead: Array
+    seed: Seed
+    archive: Archive
     unit: Array
-    widest: Array
-    size: Array
-    model: LinearModel
-    probing: Probing
-    radius: Array
-    rejections: Array
-    first: Array
-    moved: Array
+    lead: Array
+    round: Round
+    search: Search
+    first: tuple[Array, Array]
 
 
-def _posterior(state: GaussNewtonState, params: Tree, objective: Objective) -> Posterior:
-    observations = objective.require_residuals()
+def _posterior(state: FitState, params: Tree, objective: Objective) -> Posterior:
+    ground = ground_at(objective, params, state.search.origin, state.unit)
     with jax.default_matmul_precision("highest"):
-        variance = ratio(1, state.size) ** 2 if observations.has_sigma else None
-        matrix = errors.covariance(state.model, observations.observed, variance)
-    unit = jnp.where(state.unit > 0, state.unit, 1)
-    return Posterior(matrix * unit[None] * unit[:, None])
+        return errors.posterior(state.search, state.archive, ground, objective.require_residuals())
 
 
 @recipe
 def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = False) -> Method:
     """Least squares for a noisy simulator, with nothing to tune. The loss must be a `misfit`, as in `fit`.
 
-        J = the regression of (r(x + Δ) - r(x - Δ)) / 2 on Δ,   r̄ = a mean of the residuals r near x
-        x ← x - (JᵀJ + λ)⁻¹ Jᵀ r̄
+        r̄, J = the level and the slope of a regression of all the runs' residuals on a quadratic around x
+        x ← x - (JᵀWJ + λ)⁻¹ JᵀW r̄
 
-    J and r̄ forget old measurements as far as curvature has made them stale. The probes Δ are as wide as curvature
-    allows beside the noise, and take the share of each batch that gains most; the rest is measured at x. The damping λ
-    keeps a step within a trust region. With no noise this is Levenberg and Marquardt's method on central differences,
-    and it stops when it has converged. Its nearest relatives are W-SPSA (Lu and others, 2015) and ensemble Kalman
-    inversion (Iglesias, Law and Stuart, 2013).
+    Nearby runs weigh more in the regression. A step adds pairs of runs at x ± Δ, where Δ is wide enough to show through
+    the noise and as narrow as curvature asks. W is the inverse of the data's covariance, and the damping λ keeps a step
+    within a trust region. With no noise this is Levenberg and Marquardt's method on central differences, and it stops
+    when it has converged. Its nearest relatives are W-SPSA (Lu and others, 2015) and ensemble Kalman inversion
+    (Iglesias, Law and Stuart, 2013).
 
-    A step costs 2p + 2 measurements, or fewer where the budget would give under 16 steps. It keeps p numbers for each
-    output. The first Δ is an eighth of a parameter's `scale`, or else of a third of its range, or else of its start.
+    A step costs 2p + 2 measurements, or fewer where the budget would give under 7 steps, and a multiple of that late in
+    a long run. The first Δ is an eighth of a parameter's `scale`, or else of a third of its range,
+    or else of its start.
 
     Args:
         max_evals: The budget to plan for, and a driver's budget if it has none. A twentieth, up to 40, is left for
@@ -94,31 +93,41 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
     """
     max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
     at_once = 1 if workers is None else checks.whole("workers", workers)
+    spendable, room = max_evals - final_evals(max_evals), min(2 ** (max_evals - 1).bit_length(), _MOST_KEPT)
 
-    def init(params: Tree) -> GaussNewtonState:
+    def init(params: Tree) -> FitState:
         check_params(params)
-        return _first_state(trees.size(params), trees.working_dtype(params))
+        if (p := trees.size(params)) > _MOST_PARAMETERS:
+            raise ValueError(
+                f"`gauss_newton` would keep and decompose matrices of {p:,} x {p:,}, and its limit is "
+                f"{_MOST_PARAMETERS:,} parameters. Fit fewer, or {_REMEDY}"
+            )
+        dtype, zero = trees.working_dtype(params), jnp.zeros((), jnp.int32)
+        archive = Archive.empty(max(room, _lineup(p, spendable, at_once)), params)
+        search, seed = Search.empty(p, 0, 0, dtype), Seed(jnp.uint32(0), jnp.uint32(0))
+        first = search.model.level, search.model.uncertainty
+        return FitState(zero, seed, archive, search.origin, search.origin, Round(zero, zero, zero), search, first)
 
-    def step(_: Tree, state: GaussNewtonState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:
+    def step(_: Tree, state: FitState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Any]:
         observations, x = objective.require_residuals(), trees.ravel(params)
-        lineup = Lineup.of(len(x), observations.size, max_evals - final_evals(max_evals), at_once, paired)
-        _check_memory(len(x), observations.size, lineup, x.dtype)
         if paired:
             objective.require_pairing()
-        if state.model.centres.mean.size == 0:  # `init` cannot know how many outputs there are
-            state = state._replace(model=LinearModel.empty(len(x), observations.size, x.dtype))
-
+        state, lineup = _sized(state, objective), _lineup(len(x), spendable, at_once)
         with jax.default_matmul_precision("highest"):
-            state, centre, points = _points(state, params, objective, lineup, seed.fold("directions"))
-        point, keys = lambda index: trees.unravel(points[index], params), lineup.keys(state.probing.wide)
-        residuals = objective.measure_residuals(point, lineup.size, seed, shared=keys).astype(x.dtype)
+            state, ground = _started(state, params, objective, seed, lineup)
+            points, keys, count = _next_runs(state, ground, lineup, max(room // (32 * lineup), 1), paired)
+        state = state._replace(archive=objective.remember(state.archive, points, state.seed, shared=keys, count=count))
         with jax.default_matmul_precision("highest"):
-            state = _learn(state, centre, points, residuals, observations, lineup)
-            state, target = _propose(state, params, objective, lineup, seed.fold("share"))
-        objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, posterior=_posterior)
-        updates = bounded(trees.unravel(target - x, params), params, objective.box)
-        lead = state.lead + (target - (x + trees.ravel(updates)))
-        return updates, state._replace(count=optax.safe_increment(state.count), lead=lead)
+            state = _learn(state, ground, observations, spendable, lineup, paired)
+            objective.report(**_progress(state, observations))
+        objective.report(
+            budget=max_evals, final_evals=final_evals, self_tuning=True, workers=workers, posterior=_posterior
+        )
+        search = state.search
+        updates = bounded(trees.unravel(search.answer - x, params), params, objective.box)
+        return updates, state._replace(
+            count=optax.safe_increment(state.count), lead=search.trial - (x + trees.ravel(updates))
+        )
 
     return measuring("gauss_newton", init, step)
 
@@ -128,105 +137,115 @@ def final_evals(max_evals: int) -> int:
     return max(2, min(max_evals // 20, 40))
 
 
-def _first_state(p: int, dtype: Any) -> GaussNewtonState:
-    if p > _MOST_PARAMETERS:
-        raise ValueError(
-            f"`gauss_newton` would keep and decompose matrices of {p:,} x {p:,}, and its limit is "
-            f"{_MOST_PARAMETERS:,} parameters. Fit fewer, or {_REMEDY}"
-        )
-    zeros, count = lambda *shape: jnp.zeros(shape, dtype), lambda: jnp.zeros((), jnp.int32)
-    model, probing, radius = LinearModel.empty(p, 0, dtype), Probing.first(p, dtype), zeros() + trust.FIRST_RADIUS
-    return GaussNewtonState(
-        count(), zeros(p), zeros(p), zeros(p), zeros(p), zeros(), model, probing, radius, count(), zeros(2), count() > 0
-    )
+def _lineup(p: int, spendable: int, workers: int) -> int:
+    """A pair at the centre and one for each parameter, or for a half or a quarter of them if steps would be too few."""
+    pairs = p
+    while pairs > 1 and (2 * pairs + 2) * _LEAST_ROUNDS > spendable:
+        pairs = math.ceil(pairs / 2)
+    return math.ceil((2 * pairs + 2) / workers) * workers
 
 
-def _check_memory(p: int, outputs: int, lineup: Lineup, dtype: Any) -> None:
+def _sized(state: FitState, objective: Objective) -> FitState:
+    """`init` cannot know how many outputs there are."""
+    observations, archive = objective.require_residuals(), objective.recall(state.archive)
+    (rows, outputs), p, dtype = archive.values.shape, len(state.unit), state.unit.dtype
     checks.fits_in_memory(
         f"`gauss_newton` with {p:,} parameters and {outputs:,} outputs",
-        6 * (p + lineup.size + SCATTER_ROWS) * (outputs + p) * dtype.itemsize,
+        6 * (rows + p) * (outputs + p) * dtype.itemsize,
         f"Fit fewer parameters, bin or thin the data, or {_REMEDY}",
     )
+    axes = min(outputs, MOST_AXES) * observations.is_run
+    if (search := state.search).model.level.size == 0:
+        search = Search.empty(p, outputs, axes, dtype)
+        state = state._replace(first=(search.model.level, state.first[1]))
+    return state._replace(archive=archive, search=search)
 
 
-def _points(
-    state: GaussNewtonState, params: Tree, objective: Objective, lineup: Lineup, seed: Seed
-) -> tuple[GaussNewtonState, Array, Array]:
-    """The next centre, and the points of its batch."""
-    centre = units.admitted(objective, params, trees.ravel(params) + state.lead)
-    known, widest = state.model.known, units.widest(objective, params, centre, state.widest)
-    unit = jnp.where(known, state.unit, widest)
-    probing, rows, directions = state.probing.draw(lineup, seed)
-    probes = directions * jnp.maximum(probing.width * unit, units.resolution(objective, params, centre))[None]
-    if (grain := units.grain(objective, params, centre)) is not None:
-        # A whole number moves in its own pair at least, so that the other pairs can be as narrow as they need.
-        short = (rows[:, None] == jnp.arange(len(centre))[None]) & (jnp.abs(probes) < grain[None])
-        probes = jnp.where(short, jnp.copysign(grain[None], probes), probes)
-    offsets = lineup.offsets(probes, probing.wide)
-    points = jax.vmap(lambda offset: units.admitted(objective, params, centre + offset))(offsets)
-    origin = jnp.where(known, state.origin, centre)
-    return state._replace(origin=origin, unit=unit, widest=widest, probing=probing), centre, points
+def _started(state: FitState, params: Tree, objective: Objective, seed: Seed, lineup: int) -> tuple[FitState, Ground]:
+    """With its next centre. The first is the best of the runs that it was given, if any."""
+    archive, search, is_new = state.archive, state.search, state.unit[0] == 0
+    best = archive.points[jnp.argmin(jnp.where(archive.done, objective.response.loss(archive.values), jnp.inf))]
+    jumps = is_new & (state.count == 0) & jnp.any(archive.done)
+    trial = objective.admitted(jnp.where(jumps, best, trees.ravel(params) + state.lead))
+    ground = ground_at(objective, params, trial, state.unit)
+    first = seed, Round(archive.count, jnp.int32(0), jnp.int32(lineup // 2 - 1)), Pattern.first(ground)
+    seed, round_, probes = trees.select(is_new, first, (state.seed, state.round, search.probes))
+    uncertainty = jnp.where(is_new & ~jumps & (state.count == 0), 1, state.first[1])
+    state = state._replace(seed=seed, round=round_, unit=ground.unit, first=(state.first[0], uncertainty))
+    answer = jnp.where(is_new, trees.ravel(params), search.answer)
+    return state._replace(search=search._replace(trial=trial, probes=probes, answer=answer)), ground
 
 
+def _next_runs(state: FitState, ground: Ground, lineup: int, most: int, paired: bool) -> tuple[Array, Array, Array]:
+    """The points and the numbers of their keys, and how many to measure: up to `most` lineups, as the runs add up."""
+    p, numbers = len(ground.unit), state.archive.count + jnp.arange(most * lineup, dtype=jnp.int32)
+    directions, is_probe, is_second = state.round.places(numbers, lineup)
+    bits = state.seed.bits(~(directions // p * p)[:, None] - jnp.arange(p, dtype=jnp.int32)[None])
+    draws = (bits >> 8).astype(ground.unit.dtype) / 2**23 - (1 - 2**-24)
+    points = state.search.trial[None] + probing.offsets(
+        state.search.probes, directions, is_probe, is_second, draws, ground
+    )
+    keys = numbers - (is_probe & is_second).astype(jnp.int32) if paired else numbers
+    return points, keys, lineup * jnp.clip(state.archive.arrived // (8 * lineup), 1, most)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5), inline=True)
 def _learn(
-    state: GaussNewtonState, centre: Array, points: Array, residuals: Array, observations: Observations, lineup: Lineup
-) -> GaussNewtonState:
-    """Move to the centre and learn from its batch, unless it is worse."""
-    old, step = state.model, (centre - state.origin) / state.unit
-    largest = jnp.max(jnp.abs(residuals), axis=1)
-    typical = jnp.min(jnp.where(largest > 0, largest, jnp.inf))
-    size = jnp.where(old.known, state.size, jnp.where(jnp.isfinite(typical), typical, 1))
-    batch = lineup.split((points - centre[None]) / state.unit[None], residuals / size, state.probing.wide)
+    state: FitState, ground: Ground, observations: Observations, spendable: int, lineup: int, paired: bool
+) -> FitState:
+    """End the round if enough of its runs are back. Where many have failed it goes on, up to three lineups."""
+    archive, (begun, cursor, wide), known, pairs = state.archive, state.round, state.search.is_known, lineup // 2 - 1
+    numbers = (
+        archive.count - 1 - (archive.count - 1 - jnp.arange(len(archive.states), dtype=jnp.int32)) % len(archive.states)
+    )
+    fresh, is_probe = archive.done & (numbers >= begun), state.round.places(numbers, lineup)[1]
+    tallies = fresh & is_probe, fresh & ~is_probe, archive.failed & (numbers >= begun), archive.out
+    probes, centres, failures, out = jnp.sum(jnp.stack(tallies), axis=1, dtype=jnp.int32)
+    back, is_enough = probes + centres + failures, (2 * probes >= 3 * wide) & (centres > 0)
+    is_spent = (archive.arrived + out >= spendable) & (state.search.is_near | ~known) & (back > 0)
+    is_over = is_spent | (
+        (back >= lineup) & (is_enough | (archive.count - out - begun >= 3 * lineup) | (back == failures))
+    )
+    lost = (back >= lineup) & ((probes < wide) | (centres == 0))
+    # Other values of a fixed parameter make another model.
+    alike = jnp.all(
+        ground.free[None] | (jnp.abs(archive.points - state.search.trial[None]) <= ground.least[None]), axis=1
+    )
+    usable = archive if ground.box is None else archive._replace(states=jnp.where(alike, archive.states, 0))
 
-    rounding = units.rounding(observations, batch.centres.mean(batch.centres.y), size)
-    new = old.moved(step).add(batch, rounding, lineup.paired)
-    accepted, radius = trust.judge(old, step, batch.centres, state.radius)
-    finite = trees.all_finite((new.roughness, new.triangle, new.aim, new.slope.variance))
-    accepted = (accepted | ~old.known) & finite & new.known
-    moved = state.moved | (accepted & jnp.any(step != 0))
-    # The probes reach too far if the centre can be measured and they cannot. If it fails too, that may be chance.
-    narrower = jnp.where(batch.centres.total == lineup.size - 2 * state.probing.wide, 1 / 3, 2 / 3)
-    lost = (batch.centres.total > 0) & ((batch.differences.total == 0) | ~finite)
+    def turn(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+        turns, search = carry
+        is_first = turns == most
+        search = search._replace(
+            trial=jnp.where(is_first, search.trial, search.answer), is_near=search.is_near | ~is_first
+        )
+        search = advance(search, usable, fresh & ~is_probe & is_first, lost & is_first, ground, observations, paired)
+        is_surrounded = (search.model.runs > 2 * lineup) & (search.model.slack > 0.7)
+        return jnp.where(is_surrounded, turns - 1, 0), search
+
+    is_warm = ~known & (state.first[1] == 0)
+    most = jnp.where(is_over, jnp.where(is_warm, _TURNS_ON_EARLIER, 1), 0)
+    search = lax.while_loop(lambda carry: carry[0] > 0, turn, (most, state.search))[1]
+
+    dither = state.seed.bits(archive.count).astype(state.unit.dtype) / 2.0**32
+    wanted = jnp.nan_to_num(probing.share(search.model, observations.observed) * (pairs + 1) + dither)
+    wanted = jnp.where(search.is_near & (cursor >= len(state.unit)), jnp.clip(wanted, 1, pairs), pairs)
+    after = Round(archive.count, cursor - (begun - archive.count) // lineup * wide, wanted.astype(jnp.int32))
+    first = search.model.level, jnp.where(is_warm, 0, search.model.uncertainty)
     return state._replace(
-        origin=jnp.where(accepted, centre, state.origin),
-        size=size,
-        model=trees.select(accepted, new, old),
-        probing=state.probing._replace(width=state.probing.width * jnp.where(lost, narrower, 1)),
-        radius=jnp.where(old.known, radius, state.radius),
-        rejections=jnp.where(accepted, 0, state.rejections + 1),
-        first=jnp.where(accepted & ~moved, jnp.stack(new.misfit()), state.first),
-        moved=moved,
+        search=search, round=trees.select(is_over, after, state.round), first=trees.select(known, state.first, first)
     )
 
 
-def _propose(
-    state: GaussNewtonState, params: Tree, objective: Objective, lineup: Lineup, seed: Seed
-) -> tuple[GaussNewtonState, Array]:
-    """Choose the next centre and its probes, and where the parameters go meanwhile."""
-    known, observations, width = state.model.known, objective.require_residuals(), state.probing.width
-    observed = observations.observed
-    factor = jnp.where(known, units.balance(state.model, state.widest / state.unit), 1)
-    model, unit, settled = state.model.in_units(factor), state.unit * factor, state.rejections == 0
-    step = trust.best_step(model, state.radius, units.room_at(objective, params, state.origin, unit), observed)
-    step, advice = trees.finite_or_zero(step), ProbeAdvice.of(model, width, observed)
-    probing = advice.applied(state.probing, lineup, settled, seed)
-    unswept = (state.count + 1) * lineup.pairs < len(step)
-    probing = probing._replace(wide=jnp.where(unswept | ~known, lineup.pairs, probing.wide))
-
-    # After three misses in a row the slope itself is in doubt, and is measured again.
-    again = advice.too_wide | (~settled & (state.rejections % 3 == 0))
-    trial = state.origin + jnp.where(again, 0, step * unit)
-    target = jnp.where((trust.length(step) <= width) & settled, trial, state.origin)
-
-    level, error = model.misfit()
-    typical = jnp.maximum(level, 0) / observed
-    left = jnp.abs(model.fall(step)) + model.roughness.felt_noise * model.uncertainty + advice.doubt * typical
-    precision = 256 * units.rounding(observations, model.residuals, state.size) + 1e-18 * jnp.sum(model.triangle**2)
-    free = known & (trust.length(step) < 0.9 * state.radius) & (advice.width > width / 2)
-    objective.report(
-        converged=free & (left < _TOLERANCE**2 * typical + precision) & (advice.doubt < _TOLERANCE),
-        step_size=jnp.where(known, jnp.linalg.norm(step * unit), jnp.inf),
-        level=jnp.where(known, level * state.size**2, jnp.nan),
-        gain=((state.first[0] - level) * state.size**2, jnp.hypot(state.first[1], error) * state.size**2),
-    )
-    return state._replace(model=model, unit=unit, probing=probing, lead=trial - target), target
+def _progress(state: FitState, observations: Observations) -> dict[str, Any]:
+    search, model, (level, uncertainty) = state.search, state.search.model, state.first
+    before, after = squares(model.weights(jnp.stack([level, model.level])))
+    gain = before - after - model.noise * (uncertainty - model.uncertainty)
+    error = model.error_of(before, model.felt_noise * (uncertainty + model.uncertainty))
+    sigma = model.sigma if observations.has_sigma else model.weights.scale[0]
+    return {
+        "converged": search.has_converged(observations.observed),
+        "step_size": jnp.where(search.is_known, jnp.linalg.norm(search.trial - search.origin), jnp.inf),
+        "level": ratio(ratio(after - model.noise * model.uncertainty, sigma, jnp.nan), sigma, jnp.nan),
+        "gain": (jnp.where(search.is_known & (uncertainty == 0), jnp.inf, gain), error),
+    }

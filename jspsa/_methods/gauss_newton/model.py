@@ -1,184 +1,238 @@
-"""All that the method knows of the simulator near one point: a linear model, its noise, and its curvature."""
+"""All that the method knows of the misfit near one point: a linear model of the weighted residuals, and its noise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.gauss_newton.batch import Readings, Sampled
-from jspsa._methods.gauss_newton.regression import SCATTER_ROWS, Level, Scatter, Slope, refitted
+from jspsa._losses.misfit import Observations
+from jspsa._losses.weights import Weights, weights_of_runs
+from jspsa._measuring.archive import Archive
+from jspsa._methods.gauss_newton.regression import MOST_QUADRATIC, Curvature, nearness, regress
+from jspsa._methods.gauss_newton.units import Ground
 
-_CURVATURE_MEMORY = 0.6
-_WARINESS = 1.5  # of a gap between the two levels, which noise may have hidden in part
-_LEAST_CURVATURE = 0.01  # of the squared slope, since narrow probes miss a kink nearby
-
-
-class Roughness(NamedTuple):
-    """Sums of squares over the outputs.
-
-    Attributes:
-        noise: The variance of one measurement.
-        felt_noise: The part of it that a change of the parameters could imitate.
-        slope_noise: The part that a pair's difference shows, which a shared key makes less.
-        curvature: The error of a linear model at distance 1.
-        curvature_weight: How many pairs that rests on.
-        truncation: What the third derivative added to the latest differences.
-    """
-
-    noise: Array
-    felt_noise: Array
-    slope_noise: Array
-    curvature: Array
-    curvature_weight: Array
-    truncation: Array
+_IMBALANCE = 1.5  # the most by which one parameter's unit may outdo the median's in its effect
+_WARINESS = 2.0  # of curvature that noise may have hidden in part
+_MARGIN = 6.0  # over the root of their number: by how much twins may understate the noise
+_TWINS, _PROBES = 0.002, 0.01  # squared distances in probes: the most between twins, and the least of a probe
 
 
-class LinearModel(NamedTuple):
-    """Residuals and lengths are as in `regression`.
+class LocalModel(NamedTuple):
+    """Steps are in each parameter's `unit`. The weighted slope, as a matrix, is `basis @ diag(values) @ right`.
 
     Attributes:
-        centres: The level from measurements at the centre.
-        means: That from the pairs of probes, which curvature biases.
-        share: How much of the level is taken from `means`.
-        triangle: With it and `aim`, |aim + triangle @ step|² is the part of the misfit that a step can change.
+        level: The residuals of the simulator's mean, as `Observations.residuals` has them.
+        sigma: The data's standard deviation under the `weights`.
+        aim: The weighted residuals in that basis: the part of the misfit that a step can change.
+        total: Their whole sum of squares.
+        blur: What the slope's noise adds to its product with itself.
+        noise: The variance of one run, summed over the outputs.
+        felt: Its covariance in the basis, where a change of the parameters could imitate it.
+        stated: The share of the basis that lies in the prior, as a matrix.
+        uncertainty: The variance of `level`, over that of one run.
+        runs: How many runs the model rests on.
+        scatter: The variance of one run's sum of squares, over twice its squared mean.
+        overlap: 1 over the number of independent outputs that its noise is worth.
+        slack: How much wider the probes could be before the third derivative spoils the slope.
+        rounding: The part of `noise` that floating point makes.
+        span: The projector onto the steps that the parameters can take.
+        bend: What the residuals' own curvature adds to the slope's product with itself.
     """
 
-    slope: Slope
-    centres: Level
-    means: Level
-    share: Array
-    scatter: Scatter
-    roughness: Roughness
-    triangle: Array
+    level: Array
+    weights: Weights
+    unit: Array
+    sigma: Array
+    values: Array
+    right: Array
     aim: Array
-
-    @classmethod
-    def empty(cls, p: int, outputs: int, dtype: Any) -> "LinearModel":
-        def zeros(*shape: int) -> Array:
-            return jnp.zeros(shape, dtype)
-
-        def level() -> Level:
-            return Level(zeros(outputs), zeros(p), zeros(), zeros())
-
-        slope = Slope(zeros(p, outputs), zeros(p, p), zeros(p, p), zeros(), zeros(p), zeros())
-        scatter = Scatter(zeros(SCATTER_ROWS, outputs), zeros(SCATTER_ROWS), jnp.zeros((), jnp.int32))
-        roughness = Roughness._make(zeros() for _ in Roughness._fields)
-        return cls(slope, level(), level(), zeros(), scatter, roughness, zeros(p, p), zeros(p))
-
-    @property
-    def known(self) -> Array:
-        return (self.slope.weight > 0) & jnp.any(self.scatter.weights > 0)
+    total: Array
+    blur: Array
+    noise: Array
+    felt: Array
+    stated: Array
+    uncertainty: Array
+    runs: Array
+    scatter: Array
+    overlap: Array
+    slack: Array
+    rounding: Array
+    curvature: Curvature
+    span: Array
+    bend: Array
 
     @property
-    def residuals(self) -> Array:
-        """Those of the simulator's mean at the centre."""
-        jacobian = self.slope.jacobian
-        return (1 - self.share) * self.centres.at_centre(jacobian) + self.share * self.means.at_centre(jacobian)
+    def triangle(self) -> Array:
+        return self.values[:, None] * self.right
 
     @property
-    def uncertainty(self) -> Array:
-        """The variance of `residuals`, over that of one measurement."""
-        return ratio(1 - self.share, self.centres.weight)
+    def blurs(self) -> Array:
+        """The `blur` of each of the `values`, squared."""
+        return jnp.sum(self.right @ self.blur * self.right, axis=1)
+
+    @property
+    def felt_noise(self) -> Array:
+        return _trace(self.felt)
+
+    @property
+    def misfit(self) -> Array:
+        """That of the simulator's mean."""
+        return self.total - self.noise * self.uncertainty
 
     @property
     def unexplained(self) -> Array:
-        """The misfit that no step can remove."""
-        simulated = (self.roughness.noise - self.roughness.felt_noise) * self.uncertainty
-        return jnp.maximum(squares(self.residuals) - squares(self.aim) - simulated, 0)
-
-    def misfit(self) -> tuple[Array, Array]:
-        """That of the simulator's mean at the centre, and its standard error."""
-        total, (noise, felt) = squares(self.residuals), self.roughness[:2]
-        return total - noise * self.uncertainty, self.error_of(total, felt * self.uncertainty)
+        """The part of it that no step can remove."""
+        return jnp.maximum(self.misfit - squares(self.aim) + self.felt_noise * self.uncertainty, 0)
 
     def error_of(self, total: Array, variance: Array) -> Array:
         """That of a sum of squares, if `variance` lies along the few directions in which the parameters move it."""
-        return jnp.sqrt(variance / min(self.slope.jacobian.shape)) * jnp.sqrt(4 * total + 2 * variance)
+        return jnp.sqrt(variance / min(len(self.aim), len(self.level))) * jnp.sqrt(4 * total + 2 * variance)
 
     def fall(self, step: Array) -> Array:
         """How much of the misfit a step should remove."""
         change = self.triangle @ step
-        return -change @ (2 * self.aim + change)
+        return -change @ (2 * self.aim + change) - step @ self.bend @ step
 
-    def moved(self, step: Array) -> "LinearModel":
-        parts: dict[str, Any] = {"slope": self.slope, "centres": self.centres, "means": self.means}
-        return self._replace(**{name: part._replace(centroid=part.centroid - step) for name, part in parts.items()})
 
-    def in_units(self, factor: Array) -> "LinearModel":
-        """The same model, for units that are `factor` times as long."""
-        centres, means = (level._replace(centroid=level.centroid / factor) for level in (self.centres, self.means))
-        slope, triangle = self.slope.in_units(factor), self.triangle * factor[None]
-        return self._replace(slope=slope, centres=centres, means=means, triangle=triangle)
+def with_prior(residuals: Array, x: Array, sigma: Array, ground: Ground) -> Array:
+    """A prior counts as one more output for each parameter."""
+    return (
+        residuals
+        if ground.prior is None
+        else jnp.concatenate([residuals, sigma * ground.prior[1] * (x - ground.prior[0])])
+    )
 
-    def add(self, batch: Readings, rounding: Array, paired: bool) -> "LinearModel":
-        """Learn from a batch at the centre. No noise is taken to be less than `rounding`."""
-        old, local = self.roughness, refitted(self.slope.jacobian, batch.differences)
-        # Probes that were far too wide have spoilt the centres too, through the jitter.
-        sound = jnp.minimum(ratio(10 * old.noise, old.truncation, 1), 1)
-        kept = self.centres.kept(self.slope, old.noise, ratio(old.curvature, old.felt_noise))
-        scatter = self.scatter.add(batch.centres, local, sound * kept**0.25)  # noise changes less than the level
-        noise = jnp.maximum(jnp.sum(scatter.root**2), rounding)
-        slope_noise = jnp.clip(self._paired_noise(batch.differences, noise), rounding, noise) if paired else noise
 
-        sample, pairs = _curvature(batch, local, slope_noise, paired)
-        weight = _CURVATURE_MEMORY * old.curvature_weight + pairs
-        curvature = jnp.maximum(old.curvature + ratio(pairs, weight) * (sample - old.curvature), 0)
-        drift = jnp.maximum(curvature, _LEAST_CURVATURE * jnp.sum(self.slope.jacobian**2))
-        steepness = ratio(batch.differences.mean(squares(batch.differences.y)), batch.differences.mean(batch.reach))
-        errors = truncation(sample, batch.reach, steepness * batch.reach + noise / 2)
-        slope = self.slope.add(batch.differences, slope_noise + errors, drift)
+def learn(
+    archive: Archive,
+    origin: Array,
+    base: Array,
+    window: Array,
+    old: LocalModel,
+    ground: Ground,
+    seen: Observations,
+    paired: bool,
+) -> LocalModel:
+    """The model at `origin`, whose residuals are near `base`. `window` turns an offset into one in probes."""
+    p, dtype, steps = len(origin), origin.dtype, archive.points - origin[None]
+    near = nearness(offsets := steps @ window, archive.done, old.curvature)
+    offsets = jnp.where(near[:, None] > 0, offsets, 0)
+    rows = jnp.where(near[:, None] > 0, seen.residuals(archive.values).astype(dtype) - base[None], 0)
+    size = jnp.max(jnp.maximum(jnp.abs(rows), jnp.abs(base)[None]))  # it keeps squares in range
+    size = jnp.where(size > 0, size, 1)
+    shared = (archive.seeds == _last(archive.seeds)) & (archive.seeds >= 0) if paired else None
+    fit = regress(offsets, rows / size, near, shared, old.curvature)
+    level, uncertainty = base / size + fit.coefficients[0], fit.variance[0, 0]
+    shares = ratio(near, near @ fit.freedom)
+    runs, root = ratio(1, shares**2 @ fit.freedom), fit.residuals * jnp.sqrt(shares)[:, None]
 
-        basis, triangle = _factors(slope.jacobian)
-        felt = jnp.maximum(jnp.sum((scatter.root @ basis) ** 2), rounding)
-        centres, means = (
-            level.add(rows, sound * level.kept(self.slope, noise, drift / felt))
-            for level, rows in ((self.centres, batch.centres), (self.means, batch.means))
+    per_output, both = 1 / (seen.sigma.astype(dtype) * size), near * _last(near)
+    stairs = (_stairs(archive, both > 0, ground, seen).astype(dtype) * per_output) ** 2
+    rounding = (
+        jnp.finfo(dtype).eps / 4 * (jnp.abs(jnp.nan_to_num(seen.data)).astype(dtype) * per_output + jnp.abs(level))
+    ) ** 2
+    if seen.is_run:
+        weights, sampled = weights_of_runs(root, runs, level, 1e4 * rounding + stairs / 4)
+    else:
+        scale = seen.precision(level * size, size * jnp.sqrt(squares(root.T) * uncertainty))
+        weights, sampled = Weights(scale.astype(dtype), old.weights.axes), jnp.zeros((), dtype)
+    residuals, coefficients, aim = weights(fit.residuals), weights(fit.coefficients), weights(level)
+    rounding, stairs = rounding @ weights.scale**2 + jnp.finfo(dtype).tiny ** 0.5, stairs @ weights.scale**2
+
+    # A run has shaped the weights, and looks smaller under them than the data will. This leaves it out of them.
+    lengths = squares(residuals)
+    left_out = 1 / jnp.maximum(1 - sampled * shares * lengths, 0.1) if seen.is_run else jnp.ones_like(lengths)
+    spread = shares @ (lengths * left_out)
+    # The residuals hold what the quadratic misses too. Two runs in a row at nearly one point show the noise alone.
+    twins = jnp.where((squares(offsets - _last(offsets)) < _TWINS) & (True if shared is None else ~shared), both, 0)
+    pure = ratio(twins @ squares(residuals - _last(residuals)), 2 * jnp.sum(twins), jnp.inf)
+    noise = jnp.maximum(jnp.minimum(spread, pure * (1 + ratio(_MARGIN, jnp.sqrt(jnp.sum(twins)))) + stairs), rounding)
+    products, parts = ratio(jnp.sum(residuals * _last(residuals, 2), axis=1), spread), ratio(lengths, spread) * shares
+
+    sigma = jnp.ones((), dtype) if seen.is_run else 1 / size
+    if not seen.has_sigma:
+        sigma = jnp.sqrt(
+            jnp.maximum(squares(aim) - noise * uncertainty, rounding) / jnp.maximum(seen.observed - p, 1).astype(dtype)
         )
-        gap = (means.at_centre(slope.jacobian) - centres.at_centre(slope.jacobian)) @ basis
-        share = _share_of_means(centres.weight, means.weight, _WARINESS * squares(gap) / felt)
-        least = jnp.min(jnp.where(batch.means.weight > 0, errors, jnp.max(errors)))  # whole numbers need wider pairs
-        roughness = Roughness(noise, felt, slope_noise, curvature, weight, least)
-        new = LinearModel(slope, centres, means, share, scatter, roughness, triangle, self.aim)
-        return new._replace(aim=new.residuals @ basis)
+    span = _span(steps, near, ground)
+    to_probes = ground.unit[:, None] * window if ground.project is None else span @ (ground.unit[:, None] * window)
+    slope = to_probes @ coefficients[1 : 1 + p]
+    factor, outputs = _balance(slope, squares(aim) + noise), len(level)
+    unit, slope, to_probes = ground.unit * factor, slope * factor[:, None], to_probes * factor[:, None]
+    if ground.prior is not None:
+        slope = jnp.concatenate([slope, jnp.diag(sigma * ground.prior[1] * unit * ground.free)], axis=1)
+    basis, values, right = jnp.linalg.svd(jnp.pad(slope.T, ((0, max(p - slope.shape[1], 0)), (0, 0))), False)
+    aim, felt = with_prior(aim, origin, sigma, ground), residuals @ basis[:outputs] * left_out[:, None]
+    felt = felt.T * (shares * ratio(noise, spread))[None] @ felt + rounding / outputs * np.eye(p, dtype=dtype)
 
-    def _paired_noise(self, rows: Sampled, noise: Array) -> Array:
-        """The noise that a shared key leaves in differences, from how far the slope misses them."""
-        before, slope = self.roughness.slope_noise, self.slope
-        missed = rows.mean(2 * squares(rows.less(slope.jacobian)))
-        expected = before + rows.mean(2 * jnp.sum(rows.x @ slope.variance * rows.x, axis=1))
-        sample = jnp.where(rows.total > 0, before * ratio(missed, expected), before)
-        return jnp.where(self.known, (before + sample) / 2, noise)
+    probes = jnp.where(squares(offsets) > _PROBES, near, 0)
+    if ground.grain is not None:  # no width makes the step of a whole number shorter
+        probes = jnp.where(
+            jnp.any((ground.grain[None] > 0) & (jnp.abs(steps) > ground.grain[None] / 2), axis=1), 0, probes
+        )
+    linear, count = offsets @ coefficients[1 : 1 + p], jnp.sum(probes)
+    first = ratio(probes @ squares(linear), count)
+    second = jnp.maximum(ratio(probes @ squares(weights(rows / size) - coefficients[:1] - linear), count) - noise, 0)
+    # The third-order term is taken to be the same share of the second as that is of the first.
+    third, allowed = second * ratio(second, first + noise), noise * ratio(p, count, 1) + stairs / 4 + 1e-14 * first
+    fitted = ratio(jnp.sum((coefficients[1 + p :] @ basis[:outputs]) ** 2), fit.determined * _trace(felt), jnp.inf)
+    unfitted = jnp.minimum(second / noise, 1e4) if p > MOST_QUADRATIC else old.curvature.unfitted
+    return old._replace(
+        level=level * size,
+        weights=weights._replace(scale=weights.scale / size),
+        unit=unit,
+        sigma=sigma,
+        values=values,
+        right=right,
+        aim=aim @ basis[: len(aim)],
+        total=squares(aim),
+        blur=noise * to_probes @ fit.variance[1:, 1:] @ to_probes.T,
+        noise=noise,
+        felt=felt,
+        stated=old.stated if ground.prior is None else basis[outputs:].T @ basis[outputs:],
+        uncertainty=uncertainty,
+        runs=runs,
+        scatter=shares @ (ratio(lengths * left_out, spread) - fit.freedom) ** 2 / 2 if seen.is_run else old.scatter,
+        overlap=ratio((shares * _last(shares, 2)) @ products**2, parts @ _last(parts, 2), 1),
+        slack=ratio(allowed, third, jnp.inf) ** (1 / 6),
+        rounding=rounding,
+        curvature=Curvature(jnp.clip(_WARINESS * fitted, 0.1 / (1 + runs), 1e6), unfitted),
+        span=span * factor[:, None] / factor[None],
+    )
 
 
-def truncation(curvature: Array, reach: Array, change: Array) -> Array:
-    """The squared error of a central difference, if each term of the Taylor series is the same share of the last.
-
-    `change` is the square of the first term.
-    """
-    second = jnp.maximum(curvature, 0) * reach**2
-    return second * ratio(second, change)
+def _last(rows: Array, back: int = 1) -> Array:
+    return jnp.roll(rows, back, axis=0)
 
 
-def _curvature(batch: Readings, jacobian: Array, noise: Array, paired: bool) -> tuple[Array, Array]:
-    """From how far the pairs' means lie off the centre. Also how many pairs there were."""
-    centres, means = batch.centres, batch.means
-    used = jnp.sign(means.weight)
-    if paired:  # only the first of each share a key
-        centres, used = Sampled(*(part[:1] for part in centres)), used.at[1:].set(0) * centres.weight[0]
-    gaps = squares(means.less(jacobian) - centres.at_centre(jacobian)[None])
-    lopsided = ratio(squares(means.x), squares(batch.differences.x))  # at a bound, the slope's noise is in the gap too
-    chance = noise * (1 / 2 + lopsided + ratio(1, centres.total))
-    return ratio(used @ (gaps - chance), used @ batch.reach**2), jnp.sum(used)
+def _trace(matrix: Array) -> Array:
+    return jnp.sum(matrix * np.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _share_of_means(centres: Array, means: Array, gap: Array) -> Array:
-    """James and Stein's rule, from the levels' weights: all that the means are worth while noise explains the `gap`."""
-    return ratio(means, jnp.maximum(centres + means, gap * centres * means))
+def _stairs(archive: Archive, counts: Array, ground: Ground, seen: Observations) -> Array:
+    """The least step of each output that has been equal at two points, as a rounded one is; 0 for the others."""
+    gaps = jnp.abs(archive.values - _last(archive.values))
+    moved = counts & jnp.all((archive.points != _last(archive.points)) | ~ground.free[None], axis=1)
+    least = jnp.min(jnp.where(counts[:, None] & (gaps > 0), gaps, jnp.inf), axis=0)
+    return jnp.where(
+        jnp.any(moved[:, None] & (gaps == 0), axis=0) & (least < jnp.inf) & ~jnp.isnan(seen.data), least, 0
+    )
 
 
-def _factors(jacobian: Array) -> tuple[Array, Array]:
-    """Its QR factors, with a square R even for fewer outputs than parameters. JᵀJ would lose half the digits."""
-    basis, triangle = jnp.linalg.qr(jacobian.T)
-    missing = len(jacobian) - len(triangle)
-    return jnp.pad(basis, ((0, 0), (0, missing))), jnp.pad(triangle, ((0, missing), (0, 0)))
+def _span(steps: Array, near: Array, ground: Ground) -> Array:
+    """A projection may keep the runs in a plane, as that onto a simplex does."""
+    if ground.project is None:
+        return ground.free[None] * np.eye(len(ground.free), dtype=steps.dtype)
+    rows = steps / ground.unit[None] * jnp.sqrt(near)[:, None]
+    values, vectors = jnp.linalg.eigh(rows.T @ rows)
+    rounding = 100 * jnp.finfo(rows.dtype).eps * values[-1] + jnp.sum(near) * squares(ground.least / ground.unit)
+    return vectors * (values > rounding)[None] @ vectors.T
+
+
+def _balance(slope: Array, misfit: Array) -> Array:
+    """The factor for each unit that keeps one parameter from drowning the others' probes."""
+    effect = jnp.sqrt(squares(slope))
+    usual = jnp.maximum(jnp.sort(effect)[(len(effect) - 1) // 2], jnp.sqrt(misfit))
+    return jnp.minimum(1, ratio(_IMBALANCE * usual, effect, 1))

@@ -1,103 +1,107 @@
-"""The next probes: their directions, how wide they are, and how much of a batch they take."""
+"""The next runs: their directions, how wide they are, and how many stay at the centre."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jspsa._core.keys import Seed
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.gauss_newton.batch import Lineup
-from jspsa._methods.gauss_newton.model import LinearModel, truncation
+from jspsa._methods.gauss_newton.model import LocalModel
+from jspsa._methods.gauss_newton.units import Ground
 
-_FIRST_WIDTH, _WIDEST = 0.125, 0.4
-_FINEST = 1e-7  # a relative error in the slope that is not worth narrower probes
+WIDEST, _FIRST_WIDTH, _NARROW = 0.3, 0.125, 0.03  # in units; only curvature makes probes narrower than the last
+_SIGNAL = 1.2  # a probe's squared effect over the noise, times the root of the number of runs
+# The runs at the centre lie this share of a probe from it, so that a solver's tolerance shows as the noise that it is.
+_JITTER = 0.01
 _MOST_DOUBT = 3.0  # in one direction, so that a blind one does not draw the whole budget
 
 
-class Probing(NamedTuple):
-    """Each sweep of p pairs takes the rows of one random orthogonal matrix, times `shape` and `width`.
+class Pattern(NamedTuple):
+    """Each sweep of p probes takes the rows of one random orthogonal matrix, times `shape`.
 
     Attributes:
-        wide: How many pairs of the next batch are probes.
-        normal: The draw that turns this sweep's matrix.
-        cursor: Its next row.
+        window: From an offset to one in which the probes have length 1.
+        width: That of the widest direction, in units.
     """
 
-    width: Array
     shape: Array
-    wide: Array
-    normal: Array
+    window: Array
+    width: Array
+
+    @classmethod
+    def first(cls, ground: Ground) -> "Pattern":
+        return cls.along(None, jnp.full_like(ground.unit, _FIRST_WIDTH), ground.unit, ground)
+
+    @classmethod
+    def along(cls, right: Array | None, widths: Array, unit: Array, ground: Ground) -> "Pattern":
+        """With these `widths` in the directions that are the rows of `right`, or for None, along the axes."""
+        eye = np.eye(len(unit), dtype=unit.dtype)
+        shape, inverse = (eye * w[None] if right is None else right.T * w[None] @ right for w in (widths, 1 / widths))
+        window = (
+            inverse * (ground.free / unit)[:, None] / jnp.sqrt(jnp.maximum(jnp.sum(ground.free), 1).astype(unit.dtype))
+        )
+        window = window / jnp.maximum(jnp.sqrt(squares(window * ground.least[:, None])), 1)[:, None]
+        moves = True if right is None else squares(right * ground.free[None]) > 0.5
+        return cls(shape * (ground.free * unit)[None], window, jnp.max(jnp.where(moves, widths, jnp.min(widths))))
+
+
+class Round(NamedTuple):
+    """Lineups of runs: a pair at the centre, `wide` pairs of probes, and then more at the centre.
+
+    Attributes:
+        begun: The number of its first run.
+        cursor: That of its first probe.
+    """
+
+    begun: Array
     cursor: Array
+    wide: Array
 
-    @classmethod
-    def first(cls, p: int, dtype: Any) -> "Probing":
-        wide, cursor = jnp.asarray(p, jnp.int32), jnp.zeros((), jnp.int32)
-        return cls(jnp.asarray(_FIRST_WIDTH, dtype), jnp.eye(p, dtype=dtype), wide, jnp.zeros(p, dtype), cursor)
-
-    def draw(self, lineup: Lineup, seed: Seed) -> tuple["Probing", Array, Array]:
-        """The number of each pair's row, and its direction, whose entries are about 1 in size."""
-        p, wide = len(self.normal), jnp.minimum(self.wide, lineup.pairs)
-        normal = jnp.where(self.cursor == 0, seed.normals(p).astype(self.normal.dtype), self.normal)
-        rows = (self.cursor + jnp.arange(lineup.pairs, dtype=jnp.int32)) % p
-        # Hartley's matrix with random signs, and a reflection, since few parameters have few patterns of signs.
-        angle = (jnp.outer(rows, jnp.arange(p, dtype=jnp.int32)) % p).astype(normal.dtype) * (2 * math.pi / p)
-        hartley = jnp.copysign(2**0.5, normal)[None] * jnp.sin(angle + math.pi / 4)
-        directions = hartley - jnp.outer(hartley @ normal, ratio(2 * normal, squares(normal)))
-        cursor = jnp.where(self.cursor + wide < p, self.cursor + wide, 0)
-        return self._replace(wide=wide, normal=normal, cursor=cursor), rows, directions @ self.shape
-
-
-class ProbeAdvice(NamedTuple):
-    """What a model says of the probes.
-
-    Attributes:
-        width: That at which truncation costs the slope about as much as noise does.
-        shape: Wider along directions that change the residuals less.
-        share: Of a batch, for probes: that at which one more gains as much as one more centre.
-        doubt: The slope's error over its size, squared, and summed over its singular directions.
-        too_wide: Whether the latest probes spoilt a slope that narrower ones would find.
-    """
-
-    width: Array
-    shape: Array
-    share: Array
-    doubt: Array
-    too_wide: Array
-
-    @classmethod
-    def of(cls, model: LinearModel, width: Array, observed: Array) -> "ProbeAdvice":
-        p, roughness = len(model.aim), model.roughness
-        _, values, right = jnp.linalg.svd(model.triangle)
-        blur = jnp.sum(right @ model.slope.variance * right, axis=1)
-        signal = jnp.maximum(values**2 - blur, blur / _MOST_DOUBT)
-        shape = right.T * ((ratio(signal, jnp.mean(signal)) + 0.01) ** -0.25)[None] @ right
-        shape *= ((jnp.diag(model.slope.information) > 0) | ~model.known)[None]  # a fixed parameter takes no share
-        shape /= jnp.sqrt(jnp.mean(squares(shape)))
-
-        change = jnp.sum((shape @ model.triangle.T) ** 2) * width**2
-        error = truncation(roughness.curvature, width**2, change + roughness.slope_noise)
-        allowed = 2 * roughness.slope_noise * p / jnp.maximum(model.slope.weight, p) + _FINEST**2 * change
-
-        # An error in the slope moves the answer in proportion to the residuals that it multiplies.
-        level_cost, reachable = roughness.felt_noise * model.uncertainty, squares(model.aim)
-        doubts = ratio(blur, signal)
-        doubt = jnp.sum(doubts)
-        slope_cost = doubt * (model.unexplained / observed + (reachable + level_cost) / p)
-        # Wide probes smooth the slope, which biases the errors unseen. So they stay as narrow as its noise allows.
-        needed = jnp.clip(_WIDEST * jnp.sqrt(jnp.max(doubts)), _FIRST_WIDTH, _WIDEST)
-        return cls(
-            width=jnp.minimum(width * ratio(allowed, error, jnp.inf) ** (1 / 6), needed),  # truncation grows as a cube
-            shape=shape,
-            share=ratio(slope_cost, slope_cost + level_cost * (1 - model.share), 1),
-            doubt=doubt,
-            too_wide=(error > 100 * roughness.noise) & (error > 1e-4 * change),
+    def places(self, numbers: Array, lineup: int) -> tuple[Array, Array, Array]:
+        """For each run of these `numbers`: its direction's, whether it is a probe, and whether a pair's second."""
+        turn, place = jnp.divmod(numbers - self.begun, lineup)
+        pair = place // 2
+        return (
+            self.cursor + turn * self.wide + jnp.maximum(pair - 1, 0),
+            (pair > 0) & (pair <= self.wide),
+            place % 2 == 1,
         )
 
-    def applied(self, probing: Probing, lineup: Lineup, may_widen: Array, seed: Seed) -> Probing:
-        before = probing.width
-        width = jnp.clip(self.width, before / 10, jnp.where(may_widen, 1.5 * before, before))
-        pairs = self.share * lineup.size / 2 + seed.bits(0).astype(before.dtype) / 2.0**32  # rounded at random
-        wide = jnp.clip(jnp.nan_to_num(pairs), 1, lineup.pairs).astype(jnp.int32)
-        return probing._replace(width=jnp.maximum(width, jnp.finfo(before.dtype).eps), shape=self.shape, wide=wide)
+
+def offsets(probes: Pattern, numbers: Array, is_probe: Array, is_second: Array, draws: Array, ground: Ground) -> Array:
+    """Along the directions of these `numbers`. The `draws` of each one's sweep lie in (-1, 1)."""
+    p = draws.shape[1]
+    rows, columns = (numbers % p)[:, None], jnp.arange(p, dtype=jnp.int32)[None]
+    # Hartley's matrix with random signs, and a reflection, since few parameters have few patterns of signs.
+    hartley = jnp.copysign(2**0.5, draws) * jnp.sin(
+        (rows * columns % p).astype(draws.dtype) * (2 * math.pi / p) + math.pi / 4
+    )
+    sides = (hartley - draws * ratio(2 * jnp.sum(hartley * draws, axis=1), squares(draws))[:, None]) @ probes.shape
+    # A whole number moves in its own pair at least, so that the other pairs can be as narrow as they need.
+    sides = jnp.where(
+        (rows == columns) & (jnp.abs(sides) < ground.least[None]), jnp.copysign(ground.least[None], sides), sides
+    )
+    return sides * (jnp.where(is_probe, 1, _JITTER) * jnp.where(is_second, -1, 1)).astype(sides.dtype)[:, None]
+
+
+def signals(model: LocalModel) -> Array:
+    """The squared slope in each of its singular directions, less what noise adds."""
+    return jnp.maximum(model.values**2 - model.blurs, model.blurs / _MOST_DOUBT)
+
+
+def widths(model: LocalModel, step: Array, most: Array) -> Array:
+    """Wide probes smooth the slope, which biases the errors unseen. So they stay as narrow as the noise allows."""
+    wanted = jnp.sqrt(ratio(_SIGNAL * model.noise, jnp.sqrt(1 + model.runs) * signals(model), jnp.inf))
+    return jnp.minimum(jnp.maximum(wanted, jnp.clip(step / 2, _NARROW, _FIRST_WIDTH)), most)
+
+
+def share(model: LocalModel, observed: Array) -> Array:
+    """Of a lineup, for probes: that at which one more gains as much as one more run at the centre."""
+    # An error in the slope moves the answer in proportion to the residuals that it multiplies.
+    level = model.felt_noise * model.uncertainty
+    slope = jnp.sum(ratio(model.blurs, signals(model))) * (
+        model.unexplained / observed + (squares(model.aim) + level) / len(model.aim)
+    )
+    return ratio(slope, slope + level, 1)

@@ -1,78 +1,75 @@
-"""The parameters as one vector: their bounds, whole numbers and typical changes, and what rounding does to them."""
+"""The parameters as one vector: their bounds, whole numbers, priors and typical changes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jspsa._core import trees
+from jspsa._core.space import Space
 from jspsa._core.types import Array, Tree
-from jspsa._core.vectors import ratio, room, spread, squares
-from jspsa._losses.misfit import Observations
+from jspsa._core.vectors import spread
+from jspsa._losses.noise import FlatPrior, flat_prior
 from jspsa._measuring.objective import Objective
-from jspsa._methods.gauss_newton.model import LinearModel
-from jspsa._methods.gauss_newton.trust import Room
-
-_IMBALANCE = 1.5
 
 
-def admitted(objective: Objective, params: Tree, x: Array) -> Array:
-    """The point at which the model is run when `x` is asked for."""
-    space = objective.space
-    point = space.feasible(trees.cast_like(space.to_user(trees.unravel(x, params)), objective.like))
-    return trees.ravel(space.to_method(point)).astype(x.dtype)
+class Ground(NamedTuple):
+    """Vectors in the method's units. A field that is not in use is None.
+
+    Attributes:
+        unit: Each parameter's `scale`, or a third of its range, or its largest size so far, or 1.
+        free: Whether its bounds differ.
+        least: The least change that rounding leaves nearly whole.
+        grain: The distance to the next whole number for each that must be one, and zero for the others.
+        box: The lower and the upper bounds.
+        prior: The centres, and 1 over the standard deviations, which is 0 for no prior.
+        project: The user's projection.
+    """
+
+    unit: Array
+    free: Array
+    least: Array
+    grain: Array | None
+    box: tuple[Array, Array] | None
+    prior: tuple[Array, Array] | None
+    project: Callable[[Array], Array] | None
 
 
-def grain(objective: Objective, params: Tree, x: Array) -> Array | None:
-    """The distance to the next whole number for each parameter that must be one, and zero for the others."""
-    space = objective.space
-    if space.integer is None:
-        return None
-    return spread(space.integer, params) * trees.ravel(space.unit(trees.unravel(x, params)))
-
-
-def resolution(objective: Objective, params: Tree, x: Array) -> Array:
-    """A change of each parameter that rounding leaves nearly whole."""
-    space = objective.space
-    point = trees.unravel(x, params)
+def ground_at(objective: Objective, params: Tree, x: Array, before: Array) -> Ground:
+    """`before` is the last ground's `unit`, or zero."""
+    space, point = objective.space, trees.unravel(x, params)
+    per_user = trees.ravel(space.unit(point))
     spacing = jax.tree.map(
         lambda like, v: jnp.finfo(jnp.result_type(like)).eps * jnp.abs(v), objective.like, space.to_user(point)
     )
-    in_users = trees.ravel(spacing) * trees.ravel(space.unit(point))
-    return 8 * jnp.maximum(in_users, jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(x.dtype)
+    least = 8 * jnp.maximum(trees.ravel(spacing) * per_user, jnp.finfo(x.dtype).eps * jnp.abs(x)).astype(x.dtype)
+    grain = None if space.integer is None else spread(space.integer, params) * per_user
 
-
-def room_at(objective: Objective, params: Tree, x: Array, unit: Array) -> Room:
-    sides = (None, None) if objective.box is None else room(objective.box, trees.unravel(x, params))
-    parts = (*sides, grain(objective, params, x))
-    return Room(*(None if part is None else part / unit for part in parts))
-
-
-def widest(objective: Objective, params: Tree, x: Array, before: Array) -> Array:
-    """Each parameter's `scale`, or a third of its range, or its largest size so far, or 1. `before` starts at zero."""
-    space, x_size = objective.space, jnp.abs(x)
     given = jnp.zeros(x.shape, bool)
     if space.scale is not None:
         given = ~given if space.unscaled is None else spread(space.unscaled, params) == 0
-    own = jnp.where(before > 0, jnp.maximum(before, x_size), jnp.where(x_size > 0, x_size, 1))
     if space.log is not None:
         given |= spread(space.log, params) > 0
-    unit = jnp.where(given, 1, own)
-    if objective.box is not None:
-        third = sum(room(objective.box, trees.unravel(x, params))) / 3
-        unit = jnp.where(jnp.isfinite(third) & (third > 0), jnp.where(given, jnp.minimum(third, 1), third), unit)
-    return unit
+    own = jnp.maximum(before, jnp.abs(x))
+    unit, free, box = jnp.where(given | (own == 0), 1, own), jnp.ones(x.shape, bool), None
+    if objective.box is not None or grain is not None:
+        low, high = box = tuple(spread(side, params) for side in objective.box or (-jnp.inf, jnp.inf))
+        third, free = (high - low) / 3, high > low
+        unit = jnp.where(jnp.isfinite(third) & free, jnp.where(given, jnp.minimum(third, 1), third), unit)
+    least = least if grain is None else jnp.maximum(least, grain)
+    project = None if space.projection is None else jax.tree_util.Partial(_projected, space, objective.like)
+    return Ground(unit, free, least, grain, box, _prior(objective, params), project)  # type: ignore[arg-type]
 
 
-def balance(model: LinearModel, most: Array) -> Array:
-    """The factor for each unit, at most `most`, that keeps one parameter from drowning the others' probes."""
-    effect = jnp.sqrt(squares(model.slope.jacobian))
-    usual = jnp.maximum(
-        jnp.sort(effect * most)[(len(most) - 1) // 2], jnp.sqrt(squares(model.residuals) + model.roughness.noise)
-    )
-    return jnp.minimum(most, jnp.clip(ratio(_IMBALANCE * usual, effect, jnp.inf), 0.1, 3))
+def _projected(space: Space, like: Tree, x: Array) -> Array:
+    return Objective(jnp.sum, like, {}, space).admitted(x)
 
 
-def rounding(observations: Observations, residuals: Array, size: Array) -> Array:
-    """The variance that rounding alone gives `residuals`, which are in units of `size`."""
-    data, limits = jnp.nan_to_num(jnp.asarray(observations.data / observations.sigma)), jnp.finfo(size.dtype)
-    magnitude = jnp.abs(data.astype(size.dtype)) / size + jnp.abs(residuals)
-    return squares(limits.eps / 4 * magnitude) + limits.tiny**0.5
+def _prior(objective: Objective, params: Tree) -> tuple[Array, Array] | None:
+    if (prior := objective.require_residuals().prior) is None:
+        return None
+    space, prior = objective.space, prior if isinstance(prior, FlatPrior) else flat_prior(*prior, params)
+    centre, width = (trees.unravel(jnp.asarray(part), params) for part in prior)
+    width = trees.ravel(space._replace(log=None).to_method(width))
+    return jnp.where(width < jnp.inf, trees.ravel(space.to_method(centre)), 0), 1 / width
