@@ -37,7 +37,7 @@ def _fits(sigma, claimed, extras):
         data = data.at[5].set(jnp.nan)
         return data, jspsa.fit(simulate, np.ones(3), data, key=fit_key, sigma=claimed, max_evals=300, extras=extras)
 
-    return jax.vmap(one)(jax.random.split(jax.random.key(0), FITS))
+    return jax.lax.map(one, jax.random.split(jax.random.key(0), FITS), batch_size=20)
 
 
 def fits(sigma, constant=0.0, share=0.0, failing=0.0, summed=0.0, claimed=None):

@@ -46,7 +46,8 @@ class GaussNewtonState(NamedTuple):
         scatter = Scatter(zeros(_SCATTER_ROWS, outputs), zeros(_SCATTER_ROWS), count)
         model = LinearModel(slope, sums, sums, one, scatter, Roughness(*[one] * 6), matrix, vector)
         probing = Probing(one, matrix, count, vector, count)
-        return cls(count, *[vector] * 4, one, model, probing, one, count, zeros(2), state.search.is_near)
+        flag = state.search.is_near
+        return cls(count, vector, vector, vector, vector, one, model, probing, one, count, zeros(2), flag)
 
     def upgraded(self, fresh: FitState) -> FitState:
         """It keeps its model, and with that its errors, until it has made runs of its own at the next centre."""
@@ -82,10 +83,11 @@ class GaussNewtonState(NamedTuple):
 
 
 # Pickles name the modules that these classes were in.
-for _module, _classes in {
+_HOMES: dict[str, list[type]] = {
     "method": [GaussNewtonState],
     "model": [LinearModel, Roughness],
     "probing": [Probing],
     "regression": [Slope, Level, Scatter],
-}.items():
-    vars(sys.modules[f"jspsa._methods.gauss_newton.{_module}"]).update({kind.__name__: kind for kind in _classes})
+}
+for _module, _kinds in _HOMES.items():
+    vars(sys.modules[f"jspsa._methods.gauss_newton.{_module}"]).update({kind.__name__: kind for kind in _kinds})

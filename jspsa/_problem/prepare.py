@@ -30,8 +30,8 @@ from jspsa._measuring.recipe import as_value
 from jspsa._problem import update as updates
 from jspsa._problem.cache import Cache
 from jspsa._problem.chain import check_order
-from jspsa._problem.domain import Domain, make_space
 from jspsa._problem.description import described
+from jspsa._problem.domain import Domain, make_space
 from jspsa._problem.functions import StandIn, TracedLoss, trace_steadily, warn_of_unused_extras
 from jspsa._problem.job import Job
 from jspsa._problem.projection import with_projection
@@ -62,16 +62,13 @@ def prepare(job: Job, *, on_host: bool) -> TracedJob | None:
     x0, x, complete = _start(freed(job.x0))
     space = make_space(Domain(*(map(freed, job.domain))), job.x0, x, drawn=x0 is not x)
     space = with_projection(space, job.domain.projection, x, complete)
+    response = described(response_of(with_shape(job.loss, (complete(x),), job.extras)), job.x0, x, space)
     if on_host and x0 is x and _is_worth_packing(job, x) and not is_traced(x, space):
         x0 = x = Packed.of(x)
         space, complete = _packed_space(space, x), lambda x, complete=complete: complete(unpacked(x))  # type: ignore[misc]
     extras, complete_extras = split_data({} if on_host else freed(job.extras))
-    function, response, earlier = (
-        unwrap(job.loss),
-        response_of(with_shape(job.loss, (complete(x),), job.extras)),
-        _usable(job.earlier, space, x),
-    )
-    response, seeded = described(response, job.x0, x, space), is_seeded(function, response.points)
+    function, earlier = unwrap(job.loss), _usable(job.earlier, space, x)
+    seeded = is_seeded(function, response.points)
 
     def measure(points: tuple[Tree, ...], key: Array, extras: list[Any]) -> Array:
         return call(function, tuple(map(complete, points)), key, complete_extras(extras), response.traced)

@@ -76,7 +76,7 @@ def _with_misfit(
         result,
         fun=fun,
         fun_stderr=stderr,
-        hints=result.hints + sum(jnp.where(holds, hint.code, 0) for hint, holds in hints.items()),
+        hints=sum((jnp.where(holds, hint.code, 0) for hint, holds in hints.items()), jnp.asarray(result.hints)),
         posterior=result.posterior | misfit,  # type: ignore[operator]
         runs=jnp.concatenate([result.runs, said.runs.astype(outputs.dtype)]),  # type: ignore[list-item]
     )

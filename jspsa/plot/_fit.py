@@ -9,7 +9,7 @@ import numpy as np
 
 from jspsa._core.checks import nearest_name
 from jspsa._core.types import Tree
-from jspsa._losses.misfit import observations
+from jspsa._losses.misfit import Observations, observations
 from jspsa._losses.series import Series
 from jspsa._results.result import Result
 from jspsa.plot._drawing import PLAIN, axis_or_new, checked_result
@@ -24,7 +24,8 @@ class _Panel(NamedTuple):
     data: np.ndarray
     sigma: np.ndarray
     mean: np.ndarray
-    spread: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 def fit(
@@ -36,14 +37,14 @@ def fit(
     series: str | Sequence[str] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw the data, the fitted mean within two standard deviations of the simulator, and below them the residuals.
+    """Draw the data, the fitted mean between the 5% and 95% quantiles of the runs there, and below them the residuals.
 
     Each series has its own pair of panels, among which the room of `ax` is divided. The first is returned.
 
     Args:
-        result: That of `fit`. Its `final_evals` runs give the mean and the spread, so more make them smoother.
+        result: That of `fit`. The band is of its `final_evals` runs and up to 64 more nearby; more make it smoother.
         data: What it was fitted to.
-        sigma: The data's standard deviation, for its error bars and as the unit of the residuals.
+        sigma: As in `fit`, for the data's error bars and as the unit of the residuals.
         at: Where along the axis the entries lie, such as their times: an array, or a dict with one for each series.
             The default is pandas' index, or else the count from 0.
         series: The names of the series to draw; by default all.
@@ -52,7 +53,9 @@ def fit(
     if checked_result(result).fitted is None or np.ndim(result.status):
         raise ValueError("`plot.fit` needs the result of one `fit`. Of a study, pick a replicate: `result[0]`.")
     observed = observations(data, sigma)
-    arrays = observed.data, observed.sigma, observed.ravel(result.fitted), observed.ravel(result.fitted_spread)
+    mean, spread = observed.ravel(result.fitted), observed.ravel(result.fitted_spread)
+    unit = spread if observed.is_run else observed.sigma * (np.asarray(observed.by_law(mean)) if observed.laws else 1)
+    arrays = observed.data, np.where(unit > 0, unit, np.nan), mean, *_band(result, mean, spread)
     panels = {
         _name(one): (one, parts)
         for one, *parts in zip(observed.layout.series, *map(observed.split, arrays), strict=True)
@@ -70,10 +73,17 @@ def fit(
         row, column = divmod(place, across)
         above = ax.figure.add_subplot(grid[2 * row, column]) if place else ax
         below = ax.figure.add_subplot(grid[2 * row + 1, column], sharex=above)
-        _draw(panel, above, below, observed.has_sigma)
+        _draw(panel, above, below, observed)
         above.set_ylabel(name, **PLAIN)
     ax.legend(fontsize="small")
     return ax
+
+
+def _band(result: Result, mean: np.ndarray, spread: np.ndarray) -> Any:
+    if result.runs is None:  # it was saved by a release that kept none
+        return mean - 1.645 * spread, mean + 1.645 * spread
+    runs = np.where(np.isnan(result.runs).all(axis=0), mean, result.runs)
+    return np.nanquantile(runs, [0.05, 0.95], axis=0, method="median_unbiased")
 
 
 def _name(series: Series) -> str:
@@ -100,7 +110,7 @@ def _panel(series: Series, parts: list[np.ndarray], at: Any) -> _Panel:
     return _Panel(list(positions), *(part.reshape(rows, lines) for part in parts))
 
 
-def _draw(panel: _Panel, above: Any, below: Any, has_sigma: bool) -> None:
+def _draw(panel: _Panel, above: Any, below: Any, observed: Observations) -> None:
     positions = panel.positions
     if isinstance(positions[0], datetime.date | np.datetime64):
         from matplotlib import dates
@@ -110,16 +120,16 @@ def _draw(panel: _Panel, above: Any, below: Any, has_sigma: bool) -> None:
     elif np.asarray(positions[0]).dtype.kind not in "iuf" or np.ndim(positions[0]):
         positions, every = list(range(len(positions))), math.ceil(len(positions) / _MOST_TICKS)
         below.set_xticks(positions[::every], list(map(str, panel.positions[::every])), **PLAIN)
-    for line, (data, sigma, mean, spread) in enumerate(zip(*(part.T for part in panel[1:]), strict=True)):
-        band, fitted, dots = (label if line == 0 else None for label in ("simulator, ± 2 sd", "fitted mean", "data"))
+    for line, (data, sigma, mean, low, high) in enumerate(zip(*(part.T for part in panel[1:]), strict=True)):
+        band, fitted, dots = (label if line == 0 else None for label in ("runs, 5% to 95%", "fitted mean", "data"))
         (drawn,) = above.plot(positions, mean, label=fitted)
         colour = drawn.get_color()
         style = {"color": colour if panel.data.shape[1] > 1 else "black", "markersize": 3.5}
-        above.fill_between(positions, mean - 2 * spread, mean + 2 * spread, color=colour, alpha=0.2, lw=0, label=band)
+        above.fill_between(positions, low, high, color=colour, alpha=0.2, lw=0, label=band)
         above.plot(positions, data, "o", label=dots, **style)
-        if has_sigma:
+        if observed.has_sigma and not observed.is_run:
             above.vlines(positions, data - sigma, data + sigma, color=style["color"], linewidth=0.8)
         below.plot(positions, (data - mean) / sigma, "o", **style)
     below.axhline(0, color="0.6", linewidth=0.8)
-    below.set_ylabel("residual / σ" if has_sigma else "residual")
+    below.set_ylabel("residual / σ" if observed.has_sigma else "residual")
     above.tick_params(labelbottom=False)

@@ -78,10 +78,10 @@ def posterior(search: Search, archive: Archive, ground: Ground, observations: Ob
         runs=_runs_at(search, archive),
         scatter=model.scatter * observations.observed if observations.is_run else jnp.ones((), dtype),
     )
-    freedom = model.runs if observations.is_run else jnp.inf if observations.has_sigma else freedom
+    student = model.runs if observations.is_run else jnp.inf if observations.has_sigma else freedom
     matrix = jnp.where(is_sound, matrix + blind @ blind.T, jnp.diag(jnp.where(free, jnp.inf, 0)))
     unit = jnp.where(search.is_known, model.unit, 1)
-    return Posterior(matrix, jnp.maximum(freedom, 1), unit=unit, assessment=assessment)
+    return Posterior(matrix, jnp.maximum(student, 1), unit=unit, assessment=assessment)
 
 
 def _to_misfit(model: LocalModel, observations: Observations) -> Array:

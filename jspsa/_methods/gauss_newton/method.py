@@ -29,7 +29,7 @@ from jspsa._transforms.bounds import bounded
 
 _MOST_PARAMETERS = 2048  # a step decomposes matrices, in O(p³)
 _LEAST_ROUNDS = 7
-_MOST_KEPT = 2**15
+_ROOMS = [size << power for power in range(5, 14) for size in (2, 3)]  # few, so that budgets share a program
 _TURNS_ON_EARLIER = 10  # steps that cost nothing, since earlier runs surround them
 _REMEDY = "use `auto`, which sees only the sum of squares."
 
@@ -93,7 +93,8 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
     """
     max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
     at_once = 1 if workers is None else checks.whole("workers", workers)
-    spendable, room = max_evals - final_evals(max_evals), min(2 ** (max_evals - 1).bit_length(), _MOST_KEPT)
+    spendable = max_evals - final_evals(max_evals)
+    room = next((rows for rows in _ROOMS if rows >= spendable), _ROOMS[-1])
 
     def init(params: Tree) -> FitState:
         check_params(params)

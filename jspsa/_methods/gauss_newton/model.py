@@ -16,6 +16,7 @@ from jspsa._methods.gauss_newton.units import Ground
 _IMBALANCE = 1.5  # the most by which one parameter's unit may outdo the median's in its effect
 _WARINESS = 2.0  # of curvature that noise may have hidden in part
 _MARGIN = 6.0  # over the root of their number: by how much twins may understate the noise
+_LATEST = 32  # runs
 _TWINS, _PROBES = 0.002, 0.01  # squared distances in probes: the most between twins, and the least of a probe
 
 
@@ -129,10 +130,9 @@ def learn(
     runs, root = ratio(1, shares**2 @ fit.freedom), fit.residuals * jnp.sqrt(shares)[:, None]
 
     per_output, both = 1 / (seen.sigma.astype(dtype) * size), near * _last(near)
-    stairs = (_stairs(archive, both > 0, ground, seen).astype(dtype) * per_output) ** 2
-    rounding = (
-        jnp.finfo(dtype).eps / 4 * (jnp.abs(jnp.nan_to_num(seen.data)).astype(dtype) * per_output + jnp.abs(level))
-    ) ** 2
+    stairs = (_stairs(archive, near, ground, seen).astype(dtype) * per_output) ** 2
+    magnitudes = jnp.abs(jnp.nan_to_num(seen.data)).astype(dtype) * per_output + jnp.abs(level)
+    rounding = (jnp.finfo(dtype).eps / 4 * magnitudes) ** 2
     if seen.is_run:
         weights, sampled = weights_of_runs(root, runs, level, 1e4 * rounding + stairs / 4)
     else:
@@ -153,9 +153,8 @@ def learn(
 
     sigma = jnp.ones((), dtype) if seen.is_run else 1 / size
     if not seen.has_sigma:
-        sigma = jnp.sqrt(
-            jnp.maximum(squares(aim) - noise * uncertainty, rounding) / jnp.maximum(seen.observed - p, 1).astype(dtype)
-        )
+        freedom = jnp.maximum(seen.observed - jnp.sum(ground.free, dtype=jnp.int32), 1).astype(dtype)
+        sigma = jnp.sqrt(jnp.maximum(squares(aim) - noise * uncertainty, rounding) / freedom)
     span = _span(steps, near, ground)
     to_probes = ground.unit[:, None] * window if ground.project is None else span @ (ground.unit[:, None] * window)
     slope = to_probes @ coefficients[1 : 1 + p]
@@ -169,9 +168,8 @@ def learn(
 
     probes = jnp.where(squares(offsets) > _PROBES, near, 0)
     if ground.grain is not None:  # no width makes the step of a whole number shorter
-        probes = jnp.where(
-            jnp.any((ground.grain[None] > 0) & (jnp.abs(steps) > ground.grain[None] / 2), axis=1), 0, probes
-        )
+        moves = (ground.grain[None] > 0) & (jnp.abs(steps) > ground.grain[None] / 2)
+        probes = jnp.where(jnp.any(moves, axis=1), 0, probes)
     linear, count = offsets @ coefficients[1 : 1 + p], jnp.sum(probes)
     first = ratio(probes @ squares(linear), count)
     second = jnp.maximum(ratio(probes @ squares(weights(rows / size) - coefficients[:1] - linear), count) - noise, 0)
@@ -211,14 +209,15 @@ def _trace(matrix: Array) -> Array:
     return jnp.sum(matrix * np.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _stairs(archive: Archive, counts: Array, ground: Ground, seen: Observations) -> Array:
-    """The least step of each output that has been equal at two points, as a rounded one is; 0 for the others."""
-    gaps = jnp.abs(archive.values - _last(archive.values))
-    moved = counts & jnp.all((archive.points != _last(archive.points)) | ~ground.free[None], axis=1)
+def _stairs(archive: Archive, near: Array, ground: Ground, seen: Observations) -> Array:
+    """The least step of each output that has lately been equal at two points, as a rounded one is; 0 for the others."""
+    latest = (archive.count - 1 - np.arange(min(len(near), _LATEST), dtype=np.int32)) % len(near)
+    points, values, counts = archive.points[latest], archive.values[latest], near[latest] > 0
+    gaps, counts = jnp.abs(values[1:] - values[:-1]), counts[1:] & counts[:-1]
+    moved = counts & jnp.all((points[1:] != points[:-1]) | ~ground.free[None], axis=1)
     least = jnp.min(jnp.where(counts[:, None] & (gaps > 0), gaps, jnp.inf), axis=0)
-    return jnp.where(
-        jnp.any(moved[:, None] & (gaps == 0), axis=0) & (least < jnp.inf) & ~jnp.isnan(seen.data), least, 0
-    )
+    has_stairs = jnp.any(moved[:, None] & (gaps == 0), axis=0) & (least < jnp.inf) & ~jnp.isnan(seen.data)
+    return jnp.where(has_stairs, least, 0)
 
 
 def _span(steps: Array, near: Array, ground: Ground) -> Array:

@@ -39,9 +39,8 @@ class Pattern(NamedTuple):
         """With these `widths` in the directions that are the rows of `right`, or for None, along the axes."""
         eye = np.eye(len(unit), dtype=unit.dtype)
         shape, inverse = (eye * w[None] if right is None else right.T * w[None] @ right for w in (widths, 1 / widths))
-        window = (
-            inverse * (ground.free / unit)[:, None] / jnp.sqrt(jnp.maximum(jnp.sum(ground.free), 1).astype(unit.dtype))
-        )
+        free = ground.free.astype(unit.dtype)
+        window = inverse * (free / unit)[:, None] / jnp.sqrt(jnp.maximum(jnp.sum(free), 1))
         window = window / jnp.maximum(jnp.sqrt(squares(window * ground.least[:, None])), 1)[:, None]
         moves = True if right is None else squares(right * ground.free[None]) > 0.5
         return cls(shape * (ground.free * unit)[None], window, jnp.max(jnp.where(moves, widths, jnp.min(widths))))

@@ -53,9 +53,8 @@ def regress(offsets: Array, outputs: Array, weights: Array, shared: Array | None
     p, eps = offsets.shape[1], jnp.finfo(offsets.dtype).eps
     terms = [jnp.ones_like(weights)[:, None], offsets, squares(offsets)[:, None]]
     if p <= MOST_QUADRATIC:
-        terms += [
-            offsets[:, i, None] * offsets[:, i:] * np.sqrt(2 - np.eye(1, p - i, dtype=eps.dtype)) for i in range(p)
-        ]
+        i, j = np.triu_indices(p)
+        terms.append(offsets[:, i] * offsets[:, j] * np.where(i == j, 1, 2**0.5).astype(eps.dtype)[None])
     features = jnp.concatenate(terms, axis=1)
     is_curved, eye = np.arange(features.shape[1]) > p, np.eye(features.shape[1], dtype=eps.dtype)
     weighted = features * weights[:, None]

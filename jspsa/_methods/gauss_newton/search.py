@@ -52,9 +52,8 @@ class Search(NamedTuple):
         shaped |= dict.fromkeys(("right", "blur", "felt", "stated", "span", "bend"), matrix) | {
             "curvature": Curvature(one + 100, one)
         }
-        model = LocalModel(
-            **shaped | {"level": zeros(outputs), "weights": Weights(zeros(outputs), zeros(axes, outputs))}
-        )
+        shaped["level"], shaped["weights"] = zeros(outputs), Weights(zeros(outputs), zeros(axes, outputs))
+        model = LocalModel(**shaped)
         probes = Pattern(matrix, matrix, one)
         return cls(
             vector, model, probes, vector, probes, vector, one > 0, one + trust.FIRST_RADIUS, jnp.zeros((), jnp.int32)
