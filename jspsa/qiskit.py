@@ -13,7 +13,7 @@ from jspsa._core.types import Loss, Method
 from jspsa._drivers.minimize import minimize
 from jspsa._interop.adaptors import DEFAULT_METHOD_OPTIONS, as_scalar, minimize_vector, refuse_beside
 from jspsa._interop.blackbox import BlackBox, blackbox
-from jspsa._interop.eigensolvers import group_size, own_path, saw_no_call, subject_of
+from jspsa._interop.eigensolvers import best_call, group_size, own_path, saw_no_call, subject_of
 from jspsa._problem.job import checked_method
 from jspsa._supervise.loop import Progress
 
@@ -113,7 +113,7 @@ class Optimizer(optimizers.Optimizer):
                 options["checkpoint"] = own_path(options["checkpoint"], subject)
         self.result = found = minimize_vector(loss, x0, self.method, bounds, key=self.key, **options)
         if options.get("checkpoint") is not None and saw_no_call(fun):
-            fun(np.array(found.x))
+            fun(best_call(options["checkpoint"]))
         result = optimizers.OptimizerResult()
         result.x, result.fun, result.nfev, result.nit = found.x, float(found.fun), int(found.nfev), int(found.nit)
         return result

@@ -16,6 +16,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from keeping import best_seen
 
 import jspsa
 from jspsa._storage import file as storage
@@ -133,7 +134,7 @@ def test_the_budget_holds_over_slices_and_the_time_limit_includes_fun(path, monk
         monkeypatch.setattr(f"jspsa.{module}.time", clock)
     for _ in range(100):
         before = len(calls)
-        result = jspsa.minimize(counted(calls), START, key=0, max_evals=100, time_limit=2.5, checkpoint=path)
+        result = jspsa.minimize(counted(calls), START, jspsa.auto(100), key=0, time_limit=2.5, checkpoint=path)
         assert len(calls) - before <= 25 and result.fun_evals >= 2 and result.nfev == len(calls)
         if result.status == jspsa.Status.BUDGET:
             break
@@ -249,16 +250,17 @@ def test_parts_may_be_told_in_any_order_each_from_the_file_or_a_pickle(path):
     np.testing.assert_array_equal(ask_tell(WIDE, checkpoint=path).ask(), whole.ask())
 
 
-@pytest.mark.parametrize("method", [SPSA, None], ids=["spsa", "auto"])
+@pytest.mark.parametrize("make", [lambda budget: SPSA, jspsa.auto, best_seen], ids=["spsa", "auto", "archive"])
 @pytest.mark.parametrize(("told", "budget"), [(3, 90), (3, 6), ("all but the last", 90)])
-def test_points_that_are_out_stay_out_when_the_budget_changes(method, told, budget, path):
+def test_points_that_are_out_stay_out_when_the_budget_changes(make, told, budget, path):
+    method = make(21)
     finish(rehearsal := ask_tell(method, record="points"))
     run, seeds = ask_tell(method, checkpoint=path, record="points"), []
     while run.result().nit < (3 if told == 3 else rehearsal.result().nit):
         seeds += list(run.seeds)
         run.tell(bowl(run.ask()))
     points, out = run.ask(), run.seeds
-    run = ask_tell(method, checkpoint=path, record="points", max_evals=budget)
+    run = ask_tell(make(budget), checkpoint=path, record="points", max_evals=budget)
     assert np.array_equal(run.ask(), points) and np.array_equal(run.seeds, out)
     seeds += finish(run)
     result = run.result()

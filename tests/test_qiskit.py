@@ -235,7 +235,6 @@ def test_another_function_is_not_answered_from_a_checkpoint(tmp_path):
         optimizer.minimize(lambda x: energy(x) + 5, START)
 
 
-@pytest.mark.filterwarnings("ignore:.*finished, and the black box")  # a sampled overlap agrees only within its noise
 def test_solvers_that_keep_their_best_call_can_be_run_again_from_a_checkpoint(tmp_path):
     for _ in range(2):
         found = vqd(Optimizer(SPSA, steps=2, checkpoint=tmp_path / "vqd"))

@@ -5,9 +5,12 @@ import inspect
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jspsa._core.checks import warn
 from jspsa._core.types import Loss, PathLike
 from jspsa._problem.job import fixed_path
+from jspsa._results.result import Result
 from jspsa._supervise.checkpoint import stored_notes
 
 # The modules whose energy is known to be right for a stack of points. They tell only Qiskit's own SPSA so.
@@ -52,6 +55,15 @@ def saw_no_call(fun: Loss) -> bool:
         return bool(variables["current_optimal_point"]["optimal_value"] == float("inf"))
     keeper = getattr(variables.get("estimator"), "callback", None)
     return _variables(keeper).get("best_measurement") == {"best": None}
+
+
+def best_call(checkpoint: PathLike) -> np.ndarray:
+    """The point that such a function kept when the run was made. VQD's next problem depends on it."""
+    stored = Result.load(checkpoint)
+    if stored.points is None or np.isnan(values := stored.points["value"]).all():
+        return np.array(stored.x)
+    is_energy = np.isnan(stored.points["y"][:, 0]) if "y" in stored.points else True  # and not a fidelity
+    return stored.points["x"][np.nanargmin(np.where(is_energy, values, np.inf))]
 
 
 def _variables(function: Any) -> dict[str, Any]:

@@ -91,6 +91,8 @@ def _opened(node: Any) -> tuple[str, Mapping[Any, Any]]:
         return str(len(node)), {str(name): member for name, member in list(node.items())}
     if isinstance(node, list | tuple):
         return str(len(node)), dict(enumerate(node))
+    if hasattr(type(node), "num_qubits"):  # Qiskit numbers its circuits as they are made
+        attributes.pop("name", None)
     methods = {name: f for name, f in vars(type(node)).items() if isinstance(f, types.FunctionType)}
     return type(node).__name__, {name: f for name, f in methods.items() if not is_library_code(f.__code__)} | attributes
 
