@@ -6,11 +6,14 @@ import errno
 import os
 import pickle
 import shutil
+import stat
 import threading
 import time
 import types
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -33,6 +36,10 @@ def path(tmp_path):
 
 def bowl(x):
     return np.sum((x - 1) ** 2, -1)
+
+
+def noisy_bowl(x, rng):
+    return bowl(x) + rng.normal()
 
 
 def solve(loss, method=SPSA, **options):
@@ -182,6 +189,77 @@ def test_two_writers_of_one_path_leave_a_whole_file(path):
         assert run.done
         np.testing.assert_array_equal(run.result().history["x"], alone.result().history["x"])
     assert os.listdir(path.parent) == [path.name]
+
+
+def test_a_writer_that_is_behind_catches_up_or_is_refused(path, tmp_path):
+    first, second = (ask_tell(WIDE, max_evals=61, checkpoint=path) for _ in range(2))
+    apart = ask_tell(WIDE, max_evals=61)
+    for _ in range(5):
+        first.tell(bowl(first.ask()))
+    np.testing.assert_array_equal(second.ask(), first.ask())
+    with pytest.raises(ValueError, match="has not been told"):
+        apart.save(path)
+    assert len(jspsa.Result.load(path).points["value"]) == 40
+
+
+def test_a_driver_does_not_replace_what_another_has_written(path):
+    box = jspsa.blackbox(bowl)
+    with pytest.raises(ValueError, match="Another run has written"):
+        solve(box, checkpoint=path, callback=lambda progress: solve(box, checkpoint=path) and None)
+    assert jspsa.Result.load(path).nfev == 21
+
+
+def test_a_raised_budget_of_a_fit_is_spent(path):
+    days, calls = np.linspace(0, 1, 12), []
+    model = jspsa.blackbox(lambda x, rng: calls.append(x) or np.polyval(x, days) + rng.normal(0, 0.1, 12))
+    for budget in (100, 200):
+        result = jspsa.fit(model, np.ones(4), np.polyval([2, 1, 3, 1], days), key=0, max_evals=budget, checkpoint=path)
+        assert 0.9 * budget <= result.nfev <= budget and result.nfev <= len(calls) <= result.nfev + 20
+
+
+def test_a_run_that_is_resumed_with_more_workers_spends_its_budget(path):
+    run = lambda method, **options: solve(jspsa.blackbox(noisy_bowl), method, steps=None, checkpoint=path, **options)
+    assert run(jspsa.auto(1000), callback=lambda progress: progress.nfev >= 64).nfev < 200
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*`method` has other settings")
+        assert 1000 - 32 < run(jspsa.auto(1000, workers=32)).nfev <= 1000
+
+
+def test_a_rewrite_outlasts_a_scanner_keeps_the_mode_and_flushes_the_folder(path, monkeypatch):
+    result, events, replace, sync = solve(jspsa.blackbox(bowl)), [], os.replace, os.fsync
+    result.save(path)
+    path.chmod(0o600)
+
+    def held_twice(*paths):
+        events.append("rename")
+        if events.count("rename") <= 2:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    kind = lambda descriptor: "folder" if stat.S_ISDIR(os.fstat(descriptor).st_mode) else "file"
+    monkeypatch.setattr(os, "replace", held_twice)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: events.append(kind(descriptor)) or sync(descriptor))
+    dataclasses.replace(result, fun=np.float64(7)).save(path)
+    assert events == ["file", "rename", "rename", "rename", "folder"]
+    assert jspsa.Result.load(path).fun == 7 and stat.S_IMODE(path.stat().st_mode) == 0o600
+
+    monkeypatch.setattr(storage, "_PAUSES", (0,))
+    events.clear()
+    with pytest.raises(PermissionError, match="earlier file there is untouched"):
+        result.save(path)
+    assert jspsa.Result.load(path).fun == 7 and os.listdir(path.parent) == [path.name]
+
+
+def test_the_books_are_not_kept_on_a_tpu(monkeypatch):
+    def only_a_tpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return [types.SimpleNamespace(platform="tpu")]
+
+    monkeypatch.setattr(jax, "local_devices", only_a_tpu)
+    for start in (ask_tell, lambda: solve(jspsa.blackbox(pytest.fail))):
+        with pytest.raises(RuntimeError, match="JAX_PLATFORMS=tpu,cpu"):
+            start()
 
 
 def test_a_record_that_a_kill_cut_short_is_left_out(path):
