@@ -67,6 +67,11 @@ def test_statistics_match_scipy_and_leave_out_nan(summarize):
     assert summary.to_dict()["missing"].tolist() == [0, 1]
 
 
+def test_the_spread_is_in_proportion_to_values_of_any_size():
+    sizes = np.float32([1e-25, 1e25])
+    np.testing.assert_allclose(jax.jit(jspsa.summarize)(np.outer([1, 2, 3], sizes)).std, sizes, rtol=1e-5)
+
+
 def test_odd_values_are_summarized_without_warnings():
     diverged = jspsa.summarize([1.0, 2.0, 3.0, np.inf, np.inf])
     assert (diverged.median, diverged.quantiles[0.95], diverged.mean) == (3.0, np.inf, np.inf)

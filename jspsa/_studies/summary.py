@@ -188,11 +188,13 @@ def _statistics(values: Any, target: Any, maximize: bool, quantiles: Sequence[fl
 
     with np.errstate(all="ignore"):
         mean = xp.where(known, values, 0).sum(axis=0) / count
-        variance = (xp.where(known, values - mean[None], 0) ** 2).sum(axis=0) / xp.maximum(count - 1, 0)
+        gaps = xp.abs(xp.where(known, values - mean[None], 0))
+        unit = xp.where(gaps.max(axis=0) > 0, gaps.max(axis=0), 1)  # or the squares may leave the range of float32
+        variance = ((gaps / unit[None]) ** 2).sum(axis=0) / xp.maximum(count - 1, 0)
         return Summary(
             count=count,
             mean=mean,
-            std=xp.sqrt(variance),
+            std=unit * xp.sqrt(variance),
             quantiles={level: quantile(level) for level in levels},
             successes=None if reached is None else reached.sum(axis=0),
             replicates=len(values),

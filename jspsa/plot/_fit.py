@@ -75,7 +75,7 @@ def fit(
         below = ax.figure.add_subplot(grid[2 * row + 1, column], sharex=above)
         _draw(panel, above, below, observed)
         above.set_ylabel(name, **PLAIN)
-    ax.legend(fontsize="small")
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, fontsize="small", frameon=False)
     return ax
 
 
