@@ -81,6 +81,9 @@ class Engine(abc.ABC):
         row, axis = (jax.eval_shape(self._reduce, row, 1), 0) if self._reduce else (row, len(self.lead))
         remedy = "Record less, raise `every`, or give a study a `reduce` function."
         checks.fits_in_memory(f"A history of {self.rows:,} rows", self.rows * trees.nbytes(row), remedy)
+        if job.at_evals is not None:  # each replicate carries its own, whatever `reduce` does
+            size = len(job.at_evals) * (self.row_bytes + (job.replicates or 1) * trees.nbytes(run_shape.x))
+            checks.fits_in_memory("The rows of `at_evals`", 2 * size, "Give fewer counts, or use `every`.")
         self.history = Rows(_empty(row, axis), axis)
 
         block = _shaped(jax.eval_shape(no_points, self.job, run_shape.x) if self.job.points else {}, self.lead)

@@ -30,10 +30,18 @@ def first_marks(job: TracedJob, run: Any) -> dict[str, Tree]:
     return jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, jnp.shape(job.at_evals)), shown(job, run))
 
 
-def marked(job: TracedJob, run: Any, due: Array) -> dict[str, Tree]:
+def marked(job: TracedJob, run: Any, due: Any) -> Any:
     """A step writes the first row that it is within. It cannot know whether the next will be within that too."""
     place = jnp.where(due, _next_row(job, jnp.maximum(run.nfev, 1)), jnp.size(job.at_evals))  # 0 is always the start
-    return jax.tree.map(lambda rows, row: rows.at[place].set(row, mode="drop"), run.marks, shown(job, run))
+    put = lambda rows, row: rows.at[place].set(row, mode="drop")
+    return run._replace(marks=jax.tree.map(put, run.marks, shown(job, run)))
+
+
+def steps_in_row(job: TracedJob, run: Any, limits: Limits) -> Array:
+    """How many of the next steps are sure to write the same row."""
+    most = jnp.iinfo(jnp.int32).max
+    count = jnp.take(job.at_evals, _next_row(job, run.nfev + limits.step_cost), mode="fill", fill_value=most)
+    return jnp.where(run.status == Status.RUNNING.code, (count - run.nfev) // job.most_cost, most)
 
 
 def may_be_row(job: TracedJob, run: Any, limits: Limits) -> Array:

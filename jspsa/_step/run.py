@@ -143,7 +143,7 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
         after = _charge(after, 1, jnp.isnan(value), due)._replace(fun=jnp.where(due, value, run.fun))
         batches.append(batch)
     if run.marks is not None:
-        after = after._replace(marks=recording.marked(job, after, due))
+        after = recording.marked(job, after, active if run.fun is None else due)
     if run.points is not None:
         after = after._replace(points=recording.as_points(job, batches, run.nit))
     return settle(job, after, limits), batches

@@ -23,7 +23,7 @@ from jspsa._results.status import Status
 from jspsa._step import run as runs
 from jspsa._step.at_iterate import final_batch
 from jspsa._step.conclusion import conclude
-from jspsa._step.recording import as_points
+from jspsa._step.recording import as_points, marked, steps_in_row
 from jspsa._step.run import Run
 from jspsa._storage.rows import NOT_MADE
 
@@ -37,7 +37,11 @@ class Program:
     def __init__(self, job: TracedJob, traced: bool) -> None:
         self._single, self._job = job.replicates is None, trees.flatten(job)[1].unflatten
         index = None if self._single else np.int32(0)
-        first, self.run_shape = jax.make_jaxpr(lambda *args: runs.start(*args)[0], return_shape=True)(job, index)
+        marks_apart = job.at_evals is not None and not (job.points or job.records("fun"))
+        start = lambda *args: runs.start(*args)[0]._replace(marks=None) if marks_apart else runs.start(*args)[0]
+        first, self.run_shape = jax.make_jaxpr(start, return_shape=True)(job, index)
+        if marks_apart:
+            self._advance = functools.partial(self._advance_and_mark, self._advance)  # type: ignore[method-assign]
         self._structure = trees.flatten(self.run_shape)[1]
         self._step = jax.make_jaxpr(lambda run, job, limits: runs.step(job, run, limits)[0])(
             self.run_shape, job, UNLIMITED
@@ -130,6 +134,21 @@ class Program:
         touched = (last - 1) // job.stride + 1 - first // job.stride
         carry, rows = lax.fori_loop(jnp.int32(0), touched, fill, (carry, rows))
         return self._unpack(carry[1]), rows if self._single else jax.tree.map(lambda r: jnp.swapaxes(r, 0, 1), rows)
+
+    def _advance_and_mark(self, advance: Callable[..., Any], *arguments: Any) -> tuple[Run, Tree]:
+        """`advance` in stretches that pass none of `at_evals`. Writing rows at every step would dwarf the step."""
+        *sizes, tile, inputs, limits, first, last = arguments
+        job = self._job(inputs)
+
+        def stretch(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+            tick, tile = carry
+            steps = jnp.min(self._each(lambda run: steps_in_row(job, run, limits), tile))
+            until = tick + jnp.clip(steps, 1, last - tick)
+            after = advance(*sizes, tile._replace(marks=None), inputs, limits, tick, until)[0]
+            return until, self._each(lambda run: marked(job, run, True), after._replace(marks=tile.marks))
+
+        going = lambda carry: (carry[0] < last) & jnp.any(carry[1].status == Status.RUNNING.code)
+        return lax.while_loop(going, stretch, (first, tile))[1], {}
 
     def _pack(self, tile: Run) -> list[Array]:
         """The leaves as the loop holds them: replicates on the layout's axis, and shared leaves once."""
