@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -18,6 +19,7 @@ from jspsa._batching.jaxprs import dependence, dependent_equations
 from jspsa._batching.layout import choose_layout
 from jspsa._batching.vocabulary import is_known
 from jspsa._core.xla import any_replicate
+from jspsa._methods.newton.matrix import absolute_eigensystem
 
 MATRIX = np.arange(12, dtype=np.float32).reshape(4, 3) / 7
 
@@ -87,7 +89,13 @@ def control_flow(x, key, shared):
         level = level + x[time % 3] * jax.random.normal(key) * weight
         return (level, time + 1), (level * x, time)
 
+    def chain(carried, _):
+        return jax.random.split(carried)[0], jax.random.bits(key) ^ jax.random.bits(carried)
+
+    last, draws = lax.scan(chain, key, length=3)
     return [
+        jax.random.key_data(last),
+        draws,
         *jax.tree.leaves(lax.scan(day, (0.0, 0), (jax.random.split(key, 4), MATRIX[:, 0]), reverse=True)),
         lax.fori_loop(0, 3, lambda i, total: total * shared + x[i], 1.0),
         lax.while_loop(lambda v: v < 20, lambda v: 2 * v, 1 + jnp.abs(x[0])),
@@ -258,6 +266,38 @@ def test_no_method_leaves_the_vocabulary(name):
     equations = dependent_equations(jax.make_jaxpr(step)(x, KEYS[0]).jaxpr, [True, True])
     one_at_a_time = {"custom_vmap_call"} if name == "surrogate" else set()  # each replicate factors its own matrices
     assert {equation.primitive.name for equation in equations if not is_known(equation)} == one_at_a_time
+
+
+def test_the_inverse_error_function_is_right_to_rounding():
+    x = np.float32(np.r_[np.linspace(-0.99, 0.99, 999), 1e-30, 1 - 2.0 ** -np.arange(8, 25), 1, -1, 2])
+    program = jax.make_jaxpr(lax.erf_inv)(x[0])
+    found = jax.jit(lambda x: Interpreter(len(x), -1).run(program, [Value(x, True)])[0].array)(x)
+    np.testing.assert_allclose(found[:1000], scipy.special.erfinv(x[:1000].astype(float)), rtol=1e-6)
+    np.testing.assert_allclose(found, scipy.special.erfinv(x.astype(float)), rtol=2e-5)  # where x² is rounded
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 10])
+def test_small_matrices_are_decomposed_as_lapack_does(n):
+    rng = np.random.default_rng(n)
+    spectra = [
+        rng.normal(size=(40, n)),
+        10 ** rng.uniform(-5, 0, (40, n)),
+        rng.integers(-1, 2, (40, n)),
+        np.zeros((1, n)),
+    ]
+    values = np.concatenate(spectra) * 10 ** rng.uniform(-25, 25, (121, 1))
+    turns = np.linalg.qr(rng.normal(size=(121, n, n)))[0]
+    compose = lambda values, vectors: np.einsum("rij,rj,rkj->rik", vectors, values, vectors, dtype=float)
+    matrices = np.float32(compose(values, turns))
+
+    program = jax.make_jaxpr(absolute_eigensystem)(matrices[0])
+    run = jax.jit(lambda stack: [v.array for v in Interpreter(121, -1).run(program, [Value(stack, True)])])
+    assert "lapack" not in run.lower(matrices.T).as_text()
+    sizes, vectors = (np.moveaxis(np.asarray(output), -1, 0) for output in run(matrices.T))
+    largest = np.abs(values).max(1, keepdims=True) + 1e-99
+    np.testing.assert_allclose(np.sort(sizes) / largest, np.sort(np.abs(values)) / largest, atol=1e-5)
+    np.testing.assert_allclose(compose(sizes / largest, vectors), compose(np.abs(values) / largest, turns), atol=3e-5)
+    np.testing.assert_allclose(compose(np.ones_like(sizes), vectors), np.tile(np.eye(n), (121, 1, 1)), atol=1e-5)
 
 
 def test_threefry_leaves_no_loop_in_the_program():

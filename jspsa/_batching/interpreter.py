@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 
+from jspsa._batching import jacobi
 from jspsa._batching.jaxprs import bind, carried_operands, dependence, dependent_equations, loop_dependence, walk
 from jspsa._batching.reductions import folded, multiplied_out
-from jspsa._batching.threefry import unrolled
+from jspsa._batching.threefry import apart, joined, unrolled
 from jspsa._batching.vocabulary import ELEMENTWISE, is_any_replicate, is_known, mixes_replicates
 from jspsa._core.types import Array
 from jspsa._core.xla import any_replicate
@@ -75,6 +76,8 @@ class Interpreter(NamedTuple):
         if is_any_replicate(equation):
             return [Value(any_replicate(jnp.any(arrays[0])), False)]
         if name == "jit":
+            if params["name"] == "absolute_eigensystem" and self.axis == -1 and len(arrays[0]) <= jacobi.LARGEST:
+                return [Value(output, True) for output in jacobi.eigensystems(*arrays)]
             return self._walk(params["jaxpr"], inputs)
         if faster := self._rewritten(equation, inputs):
             shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
@@ -118,14 +121,17 @@ class Interpreter(NamedTuple):
             return jnp.swapaxes(array, 0, 1) if batched and self.axis == 0 else array
 
         def advance(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
-            outputs = self._walk(body, list(map(Value, [*arrays[: carried.start], *carry, *slices], marks)))
+            operands = map(joined, [*constants, *carry, *slices])
+            outputs = self._walk(body, list(map(Value, operands, marks)))
             pairs = zip(outputs, marks[carried], strict=False)
-            return [self.spread(v) if mark else v.array for v, mark in pairs], list(map(self.spread, outputs[carries:]))
+            carry = [apart(self.spread(v) if mark else v.array) for v, mark in pairs]
+            return carry, list(map(self.spread, outputs[carries:]))
 
+        constants = list(map(apart, arrays[: carried.start]))
         scanned = list(map(swap, arrays[unscanned:], marks[unscanned:]))
         options = {name: params[name] for name in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(advance, arrays[carried], scanned, **options)
-        return [*map(Value, carry, marks[carried]), *(Value(swap(array), True) for array in stacked)]
+        carry, stacked = lax.scan(advance, list(map(apart, arrays[carried])), list(map(apart, scanned)), **options)
+        return [*map(Value, map(joined, carry), marks[carried]), *(Value(swap(array), True) for array in stacked)]
 
     def _keeping_last(self, equation: Any, inputs: list[Value]) -> Array | None:
         """The operations for which `vmap` would move the replicates to the front."""

@@ -5,15 +5,21 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jspsa._core.types import Array
 
 V = TypeVar("V")
 
+_KEEP_MAGNITUDES = {"broadcast_in_dim", "convert_element_type", "div", "mul", "neg", "reshape", "slice", "squeeze"}
+
 
 def walk(
-    program: Any, arguments: Sequence[V], apply: Callable[[Any, list[V]], Sequence[V]], constant: Callable[[Any], V]
+    program: Any,
+    arguments: Sequence[V],
+    apply: Callable[[Any, list[V]], Sequence[V]],
+    constant: Callable[[Any], V] = lambda array: array,
 ) -> list[V]:
     """Run a jaxpr on values of any kind. `apply(equation, inputs)` gives outputs, and `constant` wraps an array."""
     jaxpr = getattr(program, "jaxpr", program)
@@ -93,7 +99,21 @@ def dependent_equations(jaxpr: Any, inputs: Sequence[bool]) -> list[Any]:
     return found
 
 
+def one_magnitude(jaxpr: Any) -> list[bool]:
+    """Which outputs have entries that differ in sign alone, as do the multiples of random signs."""
+
+    def apply(equation: Any, inputs: list[bool]) -> list[bool]:
+        keeps = equation.primitive.name in _KEEP_MAGNITUDES and all(inputs)
+        return [keeps or equation.params.get("name") == "_top_as_sign" or _size(v) == 1 for v in equation.outvars]
+
+    return walk(jaxpr, [_size(variable) == 1 for variable in jaxpr.invars], apply, lambda array: np.size(array) == 1)
+
+
 def widest_value(jaxpr: Any, inputs: Sequence[bool]) -> int:
     """The most elements in any value that may depend on the marked inputs."""
     outputs = [variable for equation in dependent_equations(jaxpr, inputs) for variable in equation.outvars]
-    return max([1, *(math.prod(getattr(variable.aval, "shape", ())) for variable in outputs)])
+    return max([1, *map(_size, outputs)])
+
+
+def _size(atom: Any) -> int:
+    return math.prod(getattr(atom.aval, "shape", ()))

@@ -7,15 +7,23 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh
 
+from jspsa._batching.vocabulary import has_known_cost
+
 AXIS = "batch"
+TURN = 32  # steps between two tests of whether any replicate is still going
 
 _CPU_TILE_ELEMENTS = 2**18  # such a value fits in a core's cache
 _CPU_TILE_LIMIT = 1024  # enough to hide the cost of starting a kernel
 _VECTOR_LANES = 8
 _FULL_VECTORS = 32  # replicates that keep the widest vector units busy
 _ACCELERATOR_TILE_ELEMENTS = 2**26
+_ACCELERATOR_TILE_LIMIT = 2**20  # enough to fill it several times over
+# An accelerator's costs, in operations on one element, of which a large GPU makes some 5e12 a second.
+_OPERATION = 2**18  # an operation's share of a kernel's launch
+_WAIT = 2**27  # for the host to read a condition
 
 
 class Layout(NamedTuple):
@@ -53,7 +61,7 @@ def choose_layout(
     replicates: int, parameters: int, width: int, mesh: Mesh | None, *, traced: bool, has_effects: bool
 ) -> Layout:
     """The layout for replicates whose widest value has `width` elements."""
-    on_cpu = _platform(mesh) == "cpu"
+    on_cpu = is_cpu(mesh)
     # XLA does not share small kernels among cores, so on one CPU device each core gets its own replicates.
     threads = max(1, min(_cores(), replicates // 4)) if on_cpu and not (mesh or traced or has_effects) else 1
     per_lane = math.ceil(replicates / (mesh.size if mesh else threads))
@@ -67,13 +75,36 @@ def choose_layout(
     return Layout(threads, mesh, math.ceil(per_lane / tile), tile, axis)
 
 
+def choose_turn(layout: Layout, equations: Sequence[Any]) -> tuple[int, bool]:
+    """The steps in a turn, and whether a step's branches cost less to take than to decide.
+
+    A turn's spare steps are computed for nothing. So a step that is long against a wait gets no more than it needs.
+    """
+
+    def work(equation: Any) -> float:
+        if not has_known_cost(equation):
+            return math.inf
+        name, sizes = equation.primitive.name, [atom.aval.size for atom in (*equation.invars, *equation.outvars)]
+        inner = sum(work(e) for jaxpr in jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+        own = math.prod(sizes) ** 0.5 / 8 if name in ("dot_general", "conv_general_dilated") else sum(sizes[-1:])
+        return inner * equation.params.get("length", 1) or max(layout.tile * own, _OPERATION)
+
+    if layout.axis is not None or sum(map(work, equations)) > 16 * _WAIT:
+        return 1, False
+    return TURN, all(work(equation) <= _WAIT for equation in equations if equation.primitive.name == "cond")
+
+
 def _largest_tile(width: int, on_cpu: bool) -> int:
     elements = _CPU_TILE_ELEMENTS if on_cpu else _ACCELERATOR_TILE_ELEMENTS
     most = 2 ** round(math.log2(max(1, elements / width)))
     if not on_cpu:
-        return most
+        return min(most, _ACCELERATOR_TILE_LIMIT)
     # Full vectors are worth a tile that overflows the cache a few times.
     return min(max(most, _FULL_VECTORS), _CPU_TILE_LIMIT) if 4 * most >= _FULL_VECTORS else most
+
+
+def is_cpu(mesh: Mesh | None) -> bool:
+    return _platform(mesh) == "cpu"
 
 
 def _platform(mesh: Mesh | None) -> str:

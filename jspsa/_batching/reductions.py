@@ -19,11 +19,11 @@ _WAYS = 8  # with more, XLA stops fusing the operand's own arithmetic in
 
 
 def folded(equation: Any) -> Callable[[Array], Array] | None:
-    """A function that computes what `equation` does, if it is a reduction in single or double precision."""
+    """A function that computes what `equation` does, if it reduces counts, or single or double precision."""
     if equation.primitive.name not in _COMBINE:
         return None
     operand, axes = equation.invars[0].aval, equation.params["axes"]
-    if operand.dtype not in _DTYPES or operand.size == 0:
+    if operand.dtype not in (*_DTYPES, jnp.int32) or operand.size == 0:
         return None
     fold = functools.partial(_fold, _COMBINE[equation.primitive.name])
     # A reduction ends a kernel. Left open, all but the shortest would be computed again in each kernel that reads it.

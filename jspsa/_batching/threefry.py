@@ -1,6 +1,7 @@
 """JAX's default random numbers, bit for bit, with the twenty rounds of Threefry (Salmon and others, 2011) unrolled.
 
-On a CPU, JAX runs the rounds as a loop of many small kernels. One kernel is several times faster.
+On a CPU, JAX runs the rounds as a loop of many small kernels. One kernel is several times faster. The normal
+draws that are made from those bits get a shorter formula, which agrees to rounding.
 """
 
 import math
@@ -39,15 +40,41 @@ def _stream(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 def _as_key(words: tuple[Array, Array]) -> Array:
-    return jax.random.wrap_key_data(jnp.stack(list(map(materialize, words)), axis=-1), impl="threefry2x32")
+    return joined(tuple(map(materialize, words)))
+
+
+def apart(array: Any) -> Any:
+    """Keys as two arrays of words, for a loop to hold. Side by side in memory, they would not fill a vector."""
+    return tuple(jax.random.key_data(array)[..., word] for word in (0, 1)) if _is_key(array) else array
+
+
+def joined(words: Any) -> Any:
+    """The inverse of `apart`."""
+    return jax.random.wrap_key_data(jnp.stack(words, -1), impl="threefry2x32") if isinstance(words, tuple) else words
+
+
+def _is_key(array: Any) -> bool:
+    return str(getattr(array, "dtype", None)) == "key<fry>"
+
+
+def _erf_inv(x: Array) -> Array:
+    """To four parts in ten million, by a minimax fit in the variable of Giles (2011). XLA's has twice the work."""
+    w = -jnp.log(1 - x * x)
+    above = (
+        (((2.3559805e-05 * w + 0.0006486647) * w + 0.007829862) * w + 0.060044937) * w + 0.3082478
+    ) * w + 0.88622695
+    below = ((((1.2339235e-06 * w + 0.00017676353) * w + 0.0019234178) * w + 0.032198474) * w + 0.086021595) * w + 1
+    return materialize(x * jnp.where(w == jnp.inf, w, above / below))
 
 
 def unrolled(equation: Any) -> Callable[..., Array] | None:
-    """A function that computes what `equation` does, if it is a Threefry operation of the usual kind."""
+    """A function that computes what `equation` does, if it is a Threefry operation of the usual kind or `erf_inv`."""
     name, params = equation.primitive.name, equation.params
+    if name == "erf_inv" and equation.invars[0].aval.dtype == jnp.float32:
+        return _erf_inv
     if name not in ("random_bits", "random_split", "random_fold_in"):
         return None
-    if str(equation.invars[0].aval.dtype) != "key<fry>" or not getattr(jax.config, "jax_threefry_partitionable", False):
+    if not _is_key(equation.invars[0].aval) or not getattr(jax.config, "jax_threefry_partitionable", False):
         return None
     if name == "random_fold_in":
         return lambda key, data: _as_key(_encrypt(key, data, equation.outvars[0].aval.shape))

@@ -30,6 +30,12 @@ def is_known(equation: Any) -> bool:
     return equation.primitive.name in _OPERATIONS and not equation.effects and _key_types(equation) <= {"key<fry>"}
 
 
+def has_known_cost(equation: Any) -> bool:
+    """Whether its shapes tell what it costs, and nobody can see that it ran."""
+    name = equation.primitive.name
+    return is_known(equation) and name != "while" and not hasattr(lax.linalg, f"{name}_p")
+
+
 def mixes_replicates(equation: Any) -> bool:
     """Whether `vmap` would draw for the whole batch from its first key, so that a row would depend on its tile."""
     return equation.primitive.name == "rng_bit_generator" or bool(_key_types(equation) & {"key<rbg>", "key<urbg>"})

@@ -118,6 +118,7 @@ def integer_seeds(words: Any, dtype: Any = np.int64) -> Any:
     return (_mix(_mix(words[..., 1]) ^ words[..., 0]) >> _WORD(1)).astype(dtype)
 
 
+@jax.jit  # `one_magnitude` knows it by its name
 def _top_as_sign(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits & _WORD(1 << 31) | np.float32(1).view(_WORD), jnp.float32)
 

@@ -82,7 +82,7 @@ def _inlined(closed: Any, *args: Any) -> list[Any]:
     def apply(equation: Any, inputs: list[Any]) -> list[Any]:
         return _inlined(equation.params["jaxpr"], *inputs) if _hides_constants(equation) else bind(equation, *inputs)
 
-    return walk(closed, args, apply, lambda array: array)
+    return walk(closed, args, apply)
 
 
 def _literals(jaxpr: Any) -> Iterator[Any]:

@@ -1,16 +1,21 @@
 """One replicate's start and step."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from jspsa._batching.jaxprs import one_magnitude
 from jspsa._core import magnitudes, trees
 from jspsa._core.keys import Seed
 from jspsa._core.types import Array, Tree
 from jspsa._core.xla import materialize
 from jspsa._problem.budget import Limits
+from jspsa._problem.traced import Traced
 from jspsa._problem.traced_job import TracedJob
 from jspsa._problem.update import Account, Measurements
 from jspsa._results.status import Status
@@ -95,17 +100,20 @@ def _fits(job: TracedJob, drawn: Tree, clipped: Tree) -> Array:
     return jnp.all(jnp.stack(jax.tree.leaves(jax.tree.map(fits, clipped, gap, integer, log))))
 
 
-def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = None) -> tuple[Run, list[Measurements]]:
+def step(
+    job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = None, *, keep_every: int = 1, keep: Any = None
+) -> tuple[Run, list[Measurements]]:
     """One `update` with its accounts, and its batches. A replicate that has stopped comes back as it was.
 
-    On the host, `told` has the values of each batch.
+    On the host, `told` has the values of each batch. Only each `keep_every`-th point can become `safe`, and `keep` may
+    stand in for it there.
     """
     active, space = run.status == Status.RUNNING.code, job.space
     spare = jnp.where(active, _spare(job, run, limits), -1)
     own = told if told is None or run.fun is None else told[:-1]
     updates, state, account, batches = job.update(job.loss, space, run.x, run.state, run.seed.key(), spare, own)
     moved = trees.cast_like(space.moved(run.x, updates), run.x)
-    finite = trees.all_finite(moved)
+    finite = _is_finite(job, updates, moved)
     done = active if account.starved is None else active & ~account.starved
     nit = run.nit + done.astype(jnp.int32)
 
@@ -122,10 +130,11 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
         "gradient": None if run.gradient is None else _gradient(job, run, account),
         "reports": trees.cast_like(_kept(job, account.reports), run.reports),
     }
+    is_safe = materialize(done & ~trend.is_worse(job.maximize) & (lax.rem(run.nit, np.int32(keep_every)) == 0))
     after = run._replace(
         **trees.select(done, summary, {name: getattr(run, name) for name in summary}),
         x=trees.select(materialize(done & finite), space.clip(moved), run.x),
-        safe=trees.select(materialize(done & ~trend.is_worse(job.maximize)), run.x, run.safe),
+        safe=trees.select(is_safe, run.x if keep is None else keep, run.safe),
         # Only a run that can starve resumes out of step with the others, and only a posterior reads it at the end.
         # Elsewhere a stopped run's state is dead, and leaving it alone lets all replicates share one count and gain.
         state=state
@@ -147,6 +156,18 @@ def step(job: TracedJob, run: Run, limits: Limits, told: list[Array] | None = No
     if run.points is not None:
         after = after._replace(points=recording.as_points(job, batches, run.nit))
     return settle(job, after, limits), batches
+
+
+def _is_finite(job: TracedJob, updates: Tree, moved: Tree) -> Array:
+    """Whether the step may be taken. Where its entries are all as large, as SPSA's are, one speaks for the rest."""
+    steps, space = jax.tree.leaves(updates), job.space
+    is_plain = space.scale is None and space.log is None and all(x.dtype.itemsize >= 4 for x in jax.tree.leaves(moved))
+    if not (is_plain and isinstance(job.update, Traced) and all(one_magnitude(job.update.code.jaxpr)[: len(steps)])):
+        return trees.all_finite(moved)
+    # Below half the last digit of the largest number, which is 1e31 in float32, a step cannot overflow from anywhere.
+    limits = [jnp.finfo(x.dtype).max * jnp.finfo(x.dtype).eps / 4 for x in jax.tree.leaves(moved)]
+    fits = (jnp.all(jnp.abs(step.ravel()[:1]) < most) for step, most in zip(steps, limits, strict=True))
+    return functools.reduce(jnp.logical_and, fits)
 
 
 def settle(job: TracedJob, run: Run, limits: Limits) -> Run:

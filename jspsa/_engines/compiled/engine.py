@@ -47,6 +47,7 @@ class CompiledEngine(Engine):
         rows, size = plan.most_steps // job.stride, self.row_bytes + self.points_bytes
         wanted = 64 if rows <= 64 or job.given.supervision.callback else 512 if rows <= 512 else 4096
         self._slots = max(1, min(wanted, _ROW_BUFFER_BYTES // size)) if job.record else 0
+        self._turn = min(program.longest_turn, job.every) if job.given.supervision.callback else program.longest_turn
 
     def _placed(self, leaf: Any) -> Any:
         """A large NumPy array goes to the devices once, and not with every chunk."""
@@ -60,7 +61,7 @@ class CompiledEngine(Engine):
         return self._slots * stride - self.tick % stride if self._slots else self.budget.most_steps
 
     def _advance(self, blocks: list[Tree], slots: int, first: Any, last: Any) -> tuple[list[Tree], Tree, Tree]:
-        outputs = self._program.advance(slots)(blocks, self._inputs, self.budget.limits, first, last)
+        outputs = self._program.advance(slots, self._turn)(blocks, self._inputs, self.budget.limits, first, last)
         rows, points = self._lanes.join([recorded for _, recorded in outputs]) if self.job.record else ({}, {})
         return [run for run, _ in outputs], rows, points
 

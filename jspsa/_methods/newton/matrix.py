@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jspsa._core import checks, magnitudes, trees
@@ -70,6 +71,13 @@ def radius(max_step: Gain | None, c: Scalar, p: int, count: Array) -> Scalar:
     if max_step is None:
         return c * math.sqrt(p) * (count + 1.0) ** 2
     return max_step(count) if callable(max_step) else max_step
+
+
+@jax.jit  # a study on a CPU knows it by its name
+def absolute_eigensystem(matrix: Array) -> tuple[Array, Array]:
+    """The sizes of a symmetric matrix's eigenvalues, in any order, and a column of vectors for each."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.abs(values), vectors
 
 
 def times(matrix: Array, other: Array) -> Array:

@@ -13,7 +13,15 @@ from jspsa._core.types import Array, Gain, Method, Scalar, Schedule, Tree
 from jspsa._core.vectors import ratio, room
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
-from jspsa._methods.newton.matrix import MATRIX_LIMIT, Average, check_max_step, check_size, radius, times
+from jspsa._methods.newton.matrix import (
+    MATRIX_LIMIT,
+    Average,
+    absolute_eigensystem,
+    check_max_step,
+    check_size,
+    radius,
+    times,
+)
 from jspsa._methods.newton.probes import HessianProbes
 from jspsa._transforms.bounds import bounded
 
@@ -55,8 +63,8 @@ def newton(
         objective.report(gradient=trees.unravel(gradient, params))
 
         push = -jnp.asarray(a(k), gradient.dtype) * gradient
-        values, vectors = jnp.linalg.eigh(_decoupled(average.mean, objective, params, c(k)))
-        sizes = regularize(jnp.abs(values), average)
+        sizes, vectors = absolute_eigensystem(_decoupled(average.mean, objective, params, c(k)))
+        sizes = regularize(sizes, average)
         rounding = jnp.finfo(sizes.dtype).eps * jnp.max(sizes)
         floor = jnp.maximum(rounding, magnitudes.norm(push) / radius(max_step, c(k), len(push), k))
         move = times(vectors, ratio(times(push, vectors), jnp.maximum(sizes, floor)))
