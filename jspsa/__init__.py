@@ -30,6 +30,7 @@ from jspsa._methods.search.yakowitz import yakowitz
 from jspsa._methods.smoothed_sa import smoothed_sa
 from jspsa._methods.spsa import spsa
 from jspsa._methods.surrogate import surrogate
+from jspsa._methods.tuning_free import tuning_free
 from jspsa._results.result import Result
 from jspsa._results.status import Diagnosis, Status
 from jspsa._studies.check_gains import check_gains
@@ -41,7 +42,8 @@ from jspsa._transforms.averaging import average_iterates
 from jspsa._transforms.blocking import block_by_loss, block_by_size
 from jspsa._transforms.bounds import keep_in_bounds
 from jspsa._transforms.constraints import add_penalty, project
-from jspsa._transforms.gradient import estimate_gradient, grad
+from jspsa._transforms.differentiable import differentiable
+from jspsa._transforms.gradient import estimate_gradient, grad, value_and_grad
 from jspsa._transforms.noise import inject_noise
 from jspsa._transforms.smoothing import smooth_gradient
 from jspsa._version import __version__
@@ -70,6 +72,7 @@ __all__ = [
     "compare",
     "constrained",
     "difference",
+    "differentiable",
     "estimate_gradient",
     "estimators",
     "extend",
@@ -103,7 +106,9 @@ __all__ = [
     "summarize",
     "surrogate",
     "sweep",
+    "tuning_free",
     "upgrade_state",
+    "value_and_grad",
     "yakowitz",
 ]
 

@@ -27,6 +27,7 @@ METHODS = {
     "optax_chain": Entry(optax.chain(jspsa.estimate_gradient(c=0.3), optax.sgd(0.02, 0.5), jspsa.keep_in_bounds())),
     "parallel": Entry(jspsa.spsa(a=0.3, c=0.3, estimator=estimators.parallel(3))),
     "low_rank": Entry(jspsa.spsa(a=0.3, c=0.3, A=10, estimator=estimators.low_rank(2))),
+    "tuning_free": Entry(jspsa.tuning_free(400), takes_differences=False),
     "spsa2": Entry(jspsa.spsa2(a=0.5, c=0.3, A=10), linear_memory=False, takes_differences=False),
     "fdsa2": Entry(jspsa.fdsa2(a=0.5, c=0.3), linear_memory=False, takes_differences=False),
     "pspo": Entry(jspsa.pspo(c=0.3), linear_memory=False, takes_differences=False),
@@ -75,3 +76,4 @@ METHODS = {
 
 # These measure more than a loss, so the suite's losses cannot serve them. Each has a file of its own tests.
 ELSEWHERE = {"qnspsa": "test_newton.py", "adaptive_jacobian": "test_newton.py", "gauss_newton": "test_fit.py"}
+ELSEWHERE |= {"per_example": "test_per_example.py"}

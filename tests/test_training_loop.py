@@ -102,7 +102,7 @@ FACTORIES = [
 ]
 FLAGS = [
     (factory, name)
-    for factory in [*FACTORIES, jspsa.grad]
+    for factory in [*FACTORIES, jspsa.grad, jspsa.value_and_grad]
     for name, parameter in inspect.signature(factory).parameters.items()
     if isinstance(parameter.default, bool)
 ]
@@ -120,7 +120,9 @@ def test_every_public_method_and_estimator_is_in_the_conformance_table():
 
 
 def required(factory):
-    special = {"method": jspsa.spsa(0.1, 0.1), "decay": 0.5} | dict.fromkeys(["loss", "fidelity"], np.vdot)
+    special = {"method": jspsa.spsa(0.1, 0.1), "decay": 0.5, "over": "rows"} | dict.fromkeys(
+        ["loss", "fidelity"], np.vdot
+    )
     special |= dict.fromkeys(["projection", "penalty"], np.abs)
     parameters = inspect.signature(factory).parameters.values()
     return {p.name: special.get(p.name, 100) for p in parameters if p.default is p.empty}

@@ -65,7 +65,7 @@ def is_seeded(function: Loss, points: int) -> bool:
 
 def call(
     function: Loss, points: tuple[Tree, ...], key: Array, extras: Mapping[str, Any], read: Callable[[Any], Any]
-) -> Array:
+) -> Any:
     """One measurement of a JAX function, checked by `read`, in the widest float type that is enabled."""
     if isinstance(function, Wrapped):
         return function.trace(points, key)
@@ -78,7 +78,8 @@ def call(
             "JAX cannot trace the loss. Write it with `jax.numpy` and without Python branches on its arguments, "
             "or wrap it as `jspsa.blackbox(loss)` and give that to `minimize` or `study`."
         ) from error
-    return jnp.asarray(read(value), jnp.result_type(float))
+    value, dtype = read(value), jnp.result_type(float)
+    return (jnp.asarray(value[0], dtype), value[1]) if isinstance(value, tuple) else jnp.asarray(value, dtype)
 
 
 def check_value(value: Any, shape: tuple[int, ...] = ()) -> None:

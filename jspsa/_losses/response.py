@@ -23,6 +23,7 @@ class Response:
     """
 
     points: ClassVar[int] = 1
+    has_aux: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,6 +96,17 @@ class Difference(Response):
     """The loss at one point less that at another."""
 
     points: ClassVar[int] = 2
+
+
+class WithAux(Response):
+    """A loss and anything else, for `value_and_grad`."""
+
+    has_aux: ClassVar[bool] = True
+
+    def traced(self, returned: Any) -> Any:
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise TypeError("With `has_aux=True` the loss must return a pair: `return value, aux`.")
+        return super().traced(returned[0]), returned[1]
 
 
 @jax.tree_util.register_dataclass

@@ -55,6 +55,11 @@ class Request(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return (self.size, *self.response.shape)
 
+    def call(self, key: Array, *points: Tree) -> Any:
+        """One measurement of a JAX function."""
+        admitted = tuple(self.complete(self.admit(point)) for point in points)
+        return loss.call(self.function, admitted, key, self.extras, self.response.traced)
+
     def admitted(self) -> tuple[Array, tuple[Tree, ...]]:
         """The words of every key, and the points as the function gets them."""
 
@@ -72,8 +77,7 @@ def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
 
     def one(index: Array) -> Array:
         def value(*points: Tree) -> Array:
-            admitted = tuple(request.complete(request.admit(point)) for point in points)
-            return loss.call(request.function, admitted, request.key(index), request.extras, request.response.traced)
+            return request.call(request.key(index), *points)
 
         return value(*request.points(index)) if request.shortcut is None else request.shortcut(value, index)
 
@@ -89,7 +93,7 @@ def evaluate(request: Request, sharding: NamedSharding | None = None) -> Array:
         return lax.with_sharding_constraint(jax.vmap(one)(lax.with_sharding_constraint(indices, sharding)), sharding)
 
     if request.when is None or request.when.ndim:
-        return materialize(batch())
+        return batch() if request.response.has_aux else materialize(batch())
     return lax.cond(any_replicate(request.when), batch, lambda: jnp.zeros(request.shape))
 
 
@@ -104,6 +108,7 @@ class Ledger:
         optional_cost: The most that a step may make beyond those.
         starved: Whether a batch did not fit in the budget, which voids the step. None if none can fail to.
         total: The sum of the `levels` finite measurements of the loss itself.
+        aux: The values of the latest batch and what else the loss returned, if it has aux.
         reports: What the method said of its step; see `Objective.report`.
         checks: For a driver to call as `check(space, x)` once it is out of the trace, and the space has values.
     """
@@ -117,6 +122,7 @@ class Ledger:
     starved: Array | None = None
     total: Any = 0.0
     levels: Any = 0
+    aux: Any = None
     reports: dict[str, Any] = dataclasses.field(default_factory=dict)
     checks: list[Callable[[Any, Tree], None]] = dataclasses.field(default_factory=list)
     _trace: Any = dataclasses.field(default_factory=get_opaque_trace_state)
@@ -135,6 +141,8 @@ class Ledger:
         self.require_top_level()
         when = self._allow(request)
         values = self.evaluate(request._replace(when=when))
+        if request.response.has_aux:
+            self.aux, values = values, values[0]
         losses = request.response.loss(values)
         good = jnp.isfinite(losses) if when is None else jnp.isfinite(losses) & when
         made = request.size if when is None else jnp.where(when, jnp.int32(request.size), 0)

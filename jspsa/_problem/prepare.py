@@ -142,6 +142,7 @@ def _usable(earlier: Archive | None, space: Space, x: Tree) -> Archive | None:
 def _is_worth_packing(job: Job, x: Tree) -> bool:
     """A mask, `reduce`, `projection` or block from elsewhere may treat each leaf in its own way, and must see them."""
     is_blind = as_value(job.method) is not None and job.recording.reduce is None and job.domain.projection is None
+    is_blind = is_blind and not hasattr(job.method.update, "by_leaf")
     return is_blind and sum(leaf.ndim == 0 for leaf in jax.tree.leaves(x)) > _MANY_SCALARS
 
 

@@ -1,9 +1,11 @@
 """The blocks that turn measurements of a loss into a gradient for any Optax optimizer, and that into a step."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -13,12 +15,15 @@ from jspsa._core.keys import Seed
 from jspsa._core.space import check_params
 from jspsa._core.types import Array, Gain, Loss, Method, Schedule, Tree
 from jspsa._core.xla import materialize
+from jspsa._losses.response import Marked, WithAux, unwrap
 from jspsa._measuring import order
-from jspsa._measuring.method import is_placeholder, measuring
+from jspsa._measuring.method import bind, is_placeholder, measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import recipe
 from jspsa.estimators import Estimator, simultaneous
+from jspsa.estimators._design import pooled
 from jspsa.estimators._estimate import estimate, free_leaves
+from jspsa.estimators._per_example import Examples
 
 
 class CountState(NamedTuple):
@@ -35,18 +40,23 @@ class CountState(NamedTuple):
 
 
 @recipe
-def estimate_gradient(c: Gain, estimator: Estimator | None = None, *, paired: bool = False, mask: Any = None) -> Method:
+def estimate_gradient(
+    c: Gain, estimator: Estimator | None = None, *, paired: bool = False, mask: Any = None, ranks: bool = False
+) -> Method:
     """Measure the loss around the parameters and emit a gradient estimate. Chain any Optax optimizer after it.
 
-    `update(None, state, params, value_fn=loss, key=key, **extras)` ignores the incoming updates. It also takes
-    `lower=` and `upper=`, and keeps its probes between them; add `keep_in_bounds()` to keep the parameters there too.
+    Call `update(None, state, params, value_fn=loss, key=key, **extras)`. It also takes `lower=` and `upper=`,
+    and keeps its probes between them; add `keep_in_bounds()` to keep the parameters there too.
 
     Args:
         c: The size of a perturbation: a constant, or an Optax schedule.
         estimator: One of `jspsa.estimators`; `simultaneous()` by default, at two measurements a step.
         paired: Give the measurements of one difference the same key (common random numbers).
         mask: Which leaves to train: a tree of bools, a prefix of one, or a function of the parameters that
-            returns one. The others are not perturbed, and their gradient is zero.
+            returns one. The others are not perturbed. They keep the gradient that you pass in place of None, as from
+            backpropagation; with none, or with the parameters themselves, theirs is zero.
+        ranks: Use the ranks of a step's values, from -1/2 to 1/2, in their place, as evolution strategies do. Outliers
+            and the scale of the loss then do not matter, but the mean is no longer the gradient. Use several pairs.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jspsa, optax
@@ -56,7 +66,11 @@ def estimate_gradient(c: Gain, estimator: Estimator | None = None, *, paired: bo
         >>> round(float(optax.apply_updates(x, updates)[0]), 3)
         1.0
     """
-    return measure_gradient(perturbation_gain(c), estimator, paired=paired, mask=mask, finish=trees.cast_like)
+    if checks.flag("ranks", ranks) and isinstance(getattr(estimator, "design", None), Examples):
+        raise ValueError("`ranks=True` would rank the examples of `per_example`, not its probes. Use `low_rank`.")
+    return measure_gradient(
+        perturbation_gain(c), estimator, paired=paired, mask=mask, ranks=ranks, finish=trees.cast_like
+    )
 
 
 def measure_gradient(
@@ -65,6 +79,7 @@ def measure_gradient(
     *,
     paired: bool = False,
     mask: Any = None,
+    ranks: bool = False,
     finish: Callable[[Tree, Tree], Tree] = lambda gradient, params: gradient,
 ) -> Method:
     """`estimate_gradient` in the working dtype, so that a slope too steep for float16 still gives a fine step."""
@@ -78,14 +93,31 @@ def measure_gradient(
             warn_if_too_small(c, trained)
         return CountState.start()
 
-    def step(_: Tree, state: CountState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, CountState]:
+    def step(given: Tree, state: CountState, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, CountState]:
         free = free_leaves(mask, params)
         check_params(trees.split(params, free)[0])
-        found = estimate(objective, params, c(state.count), chosen, seed, state.count, paired=paired, free=free)
+        found = estimate(
+            objective, params, c(state.count), chosen, seed, state.count, paired=paired, free=free, ranks=ranks
+        )
         objective.report(gradient=found.gradient)
-        return finish(found.gradient, params), state.advance()
+        return finish(_beside(found.gradient, given, params, free), params), state.advance()
 
     return measuring("estimate_gradient", init, step, order.ESTIMATE)
+
+
+def _beside(estimated: Tree, given: Tree, params: Tree, free: Tree) -> Tree:
+    """`estimated`, with the gradients that were `given` for the leaves that are not `free`."""
+
+    def one(is_free: bool, found: Array, leaf: Any, own: Any) -> Array:
+        # NNX insists on gradients, and so is given the parameters in their place.
+        return found if is_free or own is None or own is leaf or own.dtype == jax.dtypes.float0 else own
+
+    if given is None or all(jax.tree.leaves(free)):
+        return estimated
+    try:
+        return jax.tree.map(one, free, estimated, params, given)
+    except (AttributeError, ValueError) as error:
+        raise ValueError("`updates` must be None, or arrays structured like `params`. A leaf may be None.") from error
 
 
 def check_estimator(estimator: Estimator, paired: bool) -> bool:
@@ -109,8 +141,39 @@ def grad(loss: Loss, c: Gain, estimator: Estimator | None = None, *, paired: boo
         >>> float(g(jnp.array(1.0), key=jax.random.key(0), slope=3.0))
         3.0
     """
+    both = value_and_grad(loss, c, estimator, paired=paired, mask=mask)
+
+    def gradient(params: Tree, *, key: Array, **extras: Any) -> Tree:
+        return both(params, key=key, **extras)[1]
+
+    return gradient
+
+
+def value_and_grad(
+    loss: Loss,
+    c: Gain,
+    estimator: Estimator | None = None,
+    *,
+    has_aux: bool = False,
+    paired: bool = False,
+    mask: Any = None,
+) -> Callable[..., tuple[Any, Tree]]:
+    """Like `grad`, but for `jax.value_and_grad`: it gives `(value, gradient)`, or `((value, aux), gradient)`.
+
+    Value and aux cost no further pass. They are the means over the probes that did not fail, so the value is off by a
+    term in c². A leaf of aux that is not floating comes from the first probe. With `per_example`, one that has an axis
+    for the examples has them all. A `difference` has a value of NaN.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jspsa
+        >>> g = jspsa.value_and_grad(lambda x: (3 * x, {"half": x / 2}), c=0.5, has_aux=True)
+        >>> jax.tree.map(float, g(jnp.array(2.0), key=jax.random.key(0)))
+        ((6.0, {'half': 1.0}), 3.0)
+    """
     if not callable(loss):
         raise TypeError(f"`loss` must be a function of the parameters, not {loss!r}.")
+    if (has_aux := checks.flag("has_aux", has_aux)) and unwrap(loss) is not loss:
+        raise TypeError("`has_aux=True` needs a plain function, not a `difference`, `misfit` or `constrained` loss.")
     checks.positive("c", c)
     block = estimate_gradient(c, estimator, paired=paired, mask=mask)
     if estimator is not None and estimator.cyclic:
@@ -119,10 +182,18 @@ def grad(loss: Loss, c: Gain, estimator: Estimator | None = None, *, paired: boo
             "would use the same ones. Use `estimate_gradient`, or random perturbations."
         )
 
-    def gradient(params: Tree, *, key: Array, **extras: Any) -> Tree:
-        return block.update(None, block.init(params), params, value_fn=loss, key=key, **extras)[0]
+    def both(params: Tree, *, key: Array, **extras: Any) -> tuple[Any, Tree]:
+        objective = bind(params, Marked(loss, WithAux()) if has_aux else loss, **extras)
+        gradient, ledger = (
+            block.update(None, block.init(params), params, value_fn=objective, key=key)[0],
+            objective.ledger,
+        )
+        value = ledger.total / jnp.asarray(ledger.levels, jnp.result_type(float))
+        if not has_aux:
+            return value, gradient
+        return (value, jax.tree.map(functools.partial(pooled, ledger.aux[0]), ledger.aux[1])), gradient
 
-    return gradient
+    return both
 
 
 def descend(gain: Schedule) -> Method:

@@ -9,6 +9,7 @@ from jspsa.estimators._finite_difference import finite_difference
 from jspsa.estimators._higher_order import higher_order, kernel
 from jspsa.estimators._low_rank import dense_leaves, low_rank
 from jspsa.estimators._parallel import parallel
+from jspsa.estimators._per_example import per_example
 from jspsa.estimators._random_direction import random_direction
 from jspsa.estimators._simultaneous import one_measurement, simultaneous
 
@@ -21,6 +22,7 @@ __all__ = [
     "low_rank",
     "one_measurement",
     "parallel",
+    "per_example",
     "random_direction",
     "simultaneous",
 ]

@@ -33,6 +33,14 @@ class Design(NamedTuple):
     reach: float | None = 1.0
 
 
+class Measured(NamedTuple):
+    """The `values` of one estimate, as in `Estimate`, its `combine`, and by how much some pairs exceed their centre."""
+
+    values: Array
+    combine: Callable[[Array], Tree]
+    rises: Array | None
+
+
 @dataclasses.dataclass(frozen=True)
 class Estimator(Reproducible):
     """The type of what the functions in `jspsa.estimators` return. Its fields are internal."""
@@ -52,6 +60,14 @@ def mean_weights(slopes: Array) -> Array:
     """Weights that average over the slopes that did not fail; all zero if none is left."""
     good = jnp.isfinite(slopes)
     return materialize(jnp.where(good, slopes, 0) / jnp.maximum(jnp.sum(good, dtype=slopes.dtype), 1))
+
+
+def pooled(values: Array, leaves: Array) -> Array:
+    """One leaf of aux from the probes' own: the mean where their `values` did not fail, or if no float, the first."""
+    if not jnp.issubdtype(leaves.dtype, jnp.inexact):
+        return leaves[0]
+    good = jnp.expand_dims(jnp.isfinite(values), range(1, leaves.ndim))
+    return jnp.mean(leaves, axis=0, where=good)
 
 
 def weighted_sum(direction: Direction, weights: Array, batch_size: int | None = None) -> Tree:

@@ -1,7 +1,8 @@
 """The walk over a loss's program that keeps its weights factored for as long as a rule allows."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +11,18 @@ from jax.extend.source_info_util import summarize
 
 from jspsa._batching.jaxprs import bind, carried_operands, loop_dependence, nested, walk
 from jspsa._batching.vocabulary import ELEMENTWISE, is_known
-from jspsa._core import trees
+from jspsa._core import checks, trees
 from jspsa._core.types import Array, Scalar, Tree
 from jspsa.estimators._factored.products import multiply
 from jspsa.estimators._factored.rearranging import REARRANGING
 from jspsa.estimators._factored.value import Factored, long_axes, spanned
 
-_CALLS = {"jit", "remat2", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"}
-_PRODUCTS = {"dot_general", "conv_general_dilated"}
+CALLS = {"jit", "remat2", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"}
+PRODUCTS = {"dot_general", "conv_general_dilated"}
 
 
-class Evaluator(NamedTuple):
+@dataclasses.dataclass
+class Evaluator:
     """Calls a function on trees of `Factored` values.
 
     Attributes:
@@ -31,11 +33,18 @@ class Evaluator(NamedTuple):
     on_dense: Callable[[Factored, str], None]
     probe: Array | None = None
 
-    def call(self, function: Callable[..., Array], *points: Tree) -> Array:
+    def call(self, function: Callable[..., Tree], *points: Tree) -> Tree:
         values, structure = trees.flatten(points)
-        program = jax.make_jaxpr(lambda *bases: function(*structure.unflatten(bases)))(*(v.base for v in values))
-        [output] = self._walk(program, values)
-        return output.built().base
+        trace = jax.make_jaxpr(lambda *bases: function(*structure.unflatten(bases)), return_shape=True)
+        program, shapes = trace(*(value.base for value in values))
+        return trees.flatten(shapes)[1].unflatten(value.built().base for value in self._outputs(program, values))
+
+    def _outputs(self, program: Any, inputs: Sequence[Factored]) -> list[Factored]:
+        return self._walk(program, inputs)
+
+    def _body(self, equation: Any, program: Any, inputs: Sequence[Factored], turn: Any = 0) -> list[Array]:
+        """The outputs of a branch, or of one turn of a loop."""
+        return self._built(equation, self._outputs(program, inputs), "returns it")
 
     def _walk(self, program: Any, inputs: Sequence[Factored]) -> list[Factored]:
         return walk(program, inputs, self._apply, lambda array: Factored(array, varies=array is self.probe))
@@ -52,9 +61,9 @@ class Evaluator(NamedTuple):
 
     def _by_rule(self, equation: Any, inputs: list[Factored]) -> list[Factored] | None:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             return self._walk(params.get("jaxpr", params.get("call_jaxpr")), inputs)
-        if name in _PRODUCTS:
+        if name in PRODUCTS:
             return self._product(equation, *inputs)
         if name in REARRANGING:
             outputs = REARRANGING[name](equation, *inputs)
@@ -97,7 +106,7 @@ class Evaluator(NamedTuple):
 
     def _cond(self, equation: Any, index: Factored, *inputs: Factored) -> list[Factored]:
         def branch(program: Any) -> Callable[[], list[Array]]:
-            return lambda: self._built(equation, self._walk(program, inputs), "returns it")
+            return lambda: self._body(equation, program, inputs)
 
         branches = list(map(branch, equation.params["branches"]))
         if index.varies and all(map(is_known, nested(equation))):
@@ -112,20 +121,20 @@ class Evaluator(NamedTuple):
         marks = loop_dependence(body.jaxpr, [not value.is_shared for value in inputs], carried)[carried]
         scanned = inputs[carried.stop :]
 
-        def layer(value: Factored, base: Array, rows: list[Array | None]) -> Factored:
+        def layer(value: Factored, base: Array, rows: list[Array | None], shadow: Any) -> Factored:
             factors = [whole[0] if row is None else row for whole, row in zip(value.factors, rows, strict=True)]
-            part = value.becomes(base, factors) if factors else Factored(base, (), value.leaves, value.varies)
+            part = value.becomes(base, factors) if factors else Factored(base, (), value.leaves, value.varies, shadow)
             return part if part.is_compact else part.built()
 
-        def advance(carry: list[Array], slices: list[Any]) -> tuple[list[Array], list[Array]]:
-            layers = [layer(value, *parts) for value, parts in zip(scanned, slices, strict=True)]
-            outputs = self._walk(body, [*inputs[: carried.start], *_plain(carry, marks), *layers])
-            arrays = self._built(equation, outputs, "returns it")
+        def advance(carry: list[Array], slices: tuple[Array, list[Any]]) -> tuple[list[Array], list[Array]]:
+            layers = [layer(value, *parts) for value, parts in zip(scanned, slices[1], strict=True)]
+            arrays = self._body(equation, body, [*inputs[: carried.start], *_plain(carry, marks), *layers], slices[0])
             return arrays[: len(marks)], arrays[len(marks) :]
 
-        stacks = [(v.base, [factor if 0 in spanned(factor) else None for factor in v.factors]) for v in scanned]
+        stacks = [(v.base, [f if 0 in spanned(f) else None for f in v.factors], v.shadow) for v in scanned]
         options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(advance, self._built(equation, inputs[carried], "carries it"), stacks, **options)
+        first, turns = self._built(equation, inputs[carried], "carries it"), jnp.arange(options["length"])
+        carry, stacked = lax.scan(advance, first, (turns, stacks), **options)
         return [*_plain(carry, marks), *(Factored(array, varies=True) for array in stacked)]
 
     def _while(self, equation: Any, inputs: list[Factored]) -> list[Factored]:
@@ -160,6 +169,15 @@ def perturbed(params: Tree, direction: Tree, size: Scalar) -> Tree:
         return value if value.is_compact else value.built()
 
     return jax.tree.map_with_path(one, params, direction)
+
+
+def require_room(probes: int, value: Factored, reason: str) -> None:
+    """An `on_dense` that refuses what cannot be held."""
+    checks.fits_in_memory(
+        f"Building params{min(value.leaves)} for each of {probes:,} probes, since {reason},",
+        probes * value.size * 4,
+        "Set `batch_size` or use fewer examples, or freeze that leaf with `mask`.",
+    )
 
 
 def _plain(arrays: Sequence[Array], marks: Sequence[bool]) -> list[Factored]:

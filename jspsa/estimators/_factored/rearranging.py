@@ -23,7 +23,7 @@ from jspsa.estimators._factored.value import Factored, long_axes, product, spann
 Outputs = list[Factored] | None
 Rule = Callable[..., Outputs]
 
-_FLOATS = (jnp.bfloat16, jnp.float16, jnp.float32, jnp.float64)  # a cast to fewer bits is meant to round
+FLOATS = (jnp.bfloat16, jnp.float16, jnp.float32, jnp.float64)  # a cast to fewer bits is meant to round
 
 
 def _factorwise(change: Callable[..., Array]) -> Rule:
@@ -31,7 +31,7 @@ def _factorwise(change: Callable[..., Array]) -> Rule:
 
     def rule(equation: Any, value: Factored) -> Outputs:
         [base] = bind(equation, value.base)
-        if base.dtype not in _FLOATS or (base.size > value.size and not value.factors):
+        if base.dtype not in FLOATS or (base.size > value.size and not value.factors):
             return None
         return [value.becomes(base, [change(f, value.shape, base.shape, **equation.params) for f in value.factors])]
 

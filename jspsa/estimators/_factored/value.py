@@ -21,12 +21,14 @@ class Factored:
         factors: Each has the axes of `base`, most of length 1, and then one for the terms of the sum.
         leaves: The names of the parameters of which this is a rearrangement.
         varies: Whether `base` differs among probes. It guides only the speed, never the result.
+        shadow: For `per_example`: the same value as a function of the parameters, until it has been probed.
     """
 
     base: Any
     factors: tuple[Array, ...] = ()
     leaves: frozenset[str] = frozenset()
     varies: bool = False
+    shadow: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
