@@ -13,7 +13,7 @@ import optax
 from timing import machine, table
 
 import jspsa
-from jspsa.estimators import low_rank, simultaneous
+from jspsa.estimators import low_rank, per_example, simultaneous
 
 # name: (network, rows in a minibatch, pairs of probes in a step)
 PLAIN = {
@@ -58,13 +58,19 @@ def share_of_inference(network, batch, pairs, estimator, repeats):
     return statistics.median(ratios[1:])
 
 
+def by_example(network, batch, pairs, repeats):
+    """As many passes, with an example for each pair."""
+    return share_of_inference(network, batch * pairs, 1, lambda _: per_example("rows"), repeats)
+
+
 def speed(workloads):
     shares = []
     for name, workload in workloads.items():
         shares.append([share_of_inference(*workload, low_rank, 9), share_of_inference(*workload, simultaneous, 1)])
-        print("| {} | {} | {} | {:.0%} | {:.0%} |".format(name, *workload[1:], *shares[-1]), flush=True)
+        shares[-1].append(by_example(*workload, 9))
+        print("| {} | {} | {} | {:.0%} | {:.0%} | {:.0%} |".format(name, *workload[1:], *shares[-1]), flush=True)
     means = map(statistics.geometric_mean, zip(*shares, strict=True))
-    print("| **Geometric mean of these five** | | | **{:.0%}** | **{:.0%}** |".format(*means))
+    print("| **Geometric mean of these five** | | | **{:.0%}** | **{:.0%}** | **{:.0%}** |".format(*means))
 
 
 def memory(width=1024, depth=96):
@@ -84,7 +90,7 @@ def memory(width=1024, depth=96):
 
 if __name__ == "__main__":
     print(machine("flax", "equinox"), end="\n\n")
-    print(table(["Network", "Rows", "Pairs", "`low_rank`", "`simultaneous`"], []))
+    print(table(["Network", "Rows", "Pairs", "`low_rank`", "`simultaneous`", "`per_example`"], []))
     speed(PLAIN)
     speed(FRAMEWORKS)
     print("", table(["Estimator", "Temporary memory over the parameters"], []), sep="\n")

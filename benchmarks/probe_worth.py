@@ -1,16 +1,12 @@
-"""What a probe is worth: `python benchmarks/probe_worth.py [FOLDER]` trains one network with each kind, and plots it.
+"""What a probe is worth: `python benchmarks/probe_worth.py` trains one network with each kind.
 
 The task is scikit-learn's handwritten digits (Alpaydin and Kaynak, 1998; UCI repository, CC BY 4.0). Every method has
 the same start, minibatches, number and size of probes, and Adam.
 """
 
-import sys
-from pathlib import Path
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import matplotlib.pyplot as plt
 import numpy as np
 import optax
 from evosax.algorithms import Open_ES
@@ -102,33 +98,15 @@ def step_seconds():
     return interleaved(runs, repeats=21)
 
 
-def draw(losses, seconds, path):
-    figure, (by_time, by_count) = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-    steps = np.arange(0, STEPS + 1, EVERY)
-    for name, runs, step in zip(METHODS, losses, seconds, strict=True):
-        for axis, x in [(by_time, steps * step), (by_count, steps * 2 * PAIRS / 1000)]:
-            axis.plot(x, runs.mean(0), label=name)
-            axis.fill_between(x, runs.min(0), runs.max(0), alpha=0.2)
-            axis.spines[["top", "right"]].set_visible(False)
-    by_time.set(xlabel="wall time (s)", ylabel="held-out cross-entropy", yscale="log")
-    by_time.set_yticks([0.2, 0.5, 1, 2], ["0.2", "0.5", "1", "2"])
-    by_time.minorticks_off()
-    by_count.set(xlabel="measurements (thousands)")
-    by_count.legend(frameon=False)
-    figure.supxlabel(f"Mean and range of {SEEDS} seeds. {machine('evosax')}", fontsize=7, color="0.4")
-    figure.savefig(path, dpi=110)
-
-
-def main(folder="build"):
+def main():
     scores, seconds, rows = curves(), step_seconds(), []
     for name, ends, step in zip(METHODS, scores[:, :, -1], seconds, strict=True):
         (end, right), (end_error, right_error) = ends.mean(0), ends.std(0, ddof=1) / SEEDS**0.5
         rows.append([name, f"{end:.3f} ± {end_error:.3f}", f"{100 * right:.1f} ± {100 * right_error:.1f}"])
         rows[-1].append(f"{1e3 * step:.0f}")
+    print(machine("evosax"), end="\n\n")
     print(table(["Probes", "Held-out loss", "Accuracy (%)", "A step (ms)"], rows))
-    Path(folder).mkdir(exist_ok=True)
-    draw(scores[..., 0], seconds, Path(folder, "probes.png"))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

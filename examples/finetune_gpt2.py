@@ -4,7 +4,7 @@ The task is the sentiment of a word: after "<word>. It was", should " great" or 
 The labels are the VADER lexicon, in which ten people rated each word (Hutto and Gilbert, 2014; MIT licence).
 
     pip install ".[examples]"
-    python examples/finetune_gpt2.py [--model NAME_OR_FOLDER] [--steps N] [--runs forward metric adam]
+    python examples/finetune_gpt2.py [--model NAME_OR_FOLDER] [--steps N] [--runs forward untuned ...]
 """
 
 import argparse
@@ -23,6 +23,7 @@ import numpy as np
 import optax
 
 import jspsa
+from jspsa.estimators import low_rank, per_example
 
 BATCH, PAIRS, WORD_TOKENS = 16, 4, 2
 ENDING, ANSWERS = ". It was", (" terrible", " great")
@@ -38,19 +39,23 @@ def misranked(margins, labels):
     return jnp.mean(margins[:, None] <= margins[None, :], where=labels[:, None] > labels[None, :])
 
 
-def forward_only(c):
-    return lambda loss: jspsa.grad(loss, c, jspsa.estimators.low_rank(samples=PAIRS))
+def each_word(margins, labels):
+    """A mean over the words, as `per_example` needs."""
+    return optax.sigmoid_binary_cross_entropy(margins, labels).mean()
 
 
-def backpropagation(loss):
-    return lambda params, key, batch: jax.grad(loss)(params, batch)
+def forward_only(c, rate):
+    estimate = jspsa.estimate_gradient(c, low_rank(PAIRS))
+    return lambda steps: optax.chain(estimate, optax.sgd(optax.linear_schedule(rate, 0, steps)))
 
 
-# name: (what is minimized, where its gradient comes from, the optimizer, its first learning rate)
+# name: (what is minimized, the optimizer for a number of steps)
 RUNS = {
-    "forward": (cross_entropy, forward_only(c=1e-3), optax.sgd, 4e-4),
-    "metric": (misranked, forward_only(c=5e-3), optax.sgd, 7e-4),  # a probe must be wide enough to change a rank
-    "adam": (cross_entropy, backpropagation, optax.adam, 5e-5),
+    "forward": (cross_entropy, forward_only(c=1e-3, rate=4e-4)),
+    "metric": (misranked, forward_only(c=5e-3, rate=7e-4)),  # a probe must be wide enough to change a rank
+    "untuned": (cross_entropy, lambda steps: jspsa.tuning_free(steps, low_rank(PAIRS))),
+    "per_example": (each_word, lambda steps: jspsa.tuning_free(steps, per_example("batch"))),
+    "adam": (cross_entropy, lambda steps: optax.chain(optax.adam(optax.linear_schedule(5e-5, 0, steps)))),
 }
 
 
@@ -72,8 +77,7 @@ def run(name, folder, steps):
     params, config, tokenizer = gpt2.load(folder)
     train, test = read_words(tokenizer, config["bos_token_id"])
     answers = np.array([tokenizer.encode(answer).ids[0] for answer in ANSWERS])
-    score, differentiate, descent, rate = RUNS[name]
-    optimizer = descent(optax.linear_schedule(rate, 0, steps))
+    score, optimizer = RUNS[name][0], RUNS[name][1](steps)
 
     @jax.jit
     def margins(params, tokens, last):
@@ -85,20 +89,21 @@ def run(name, folder, steps):
         return np.concatenate([margins(params, tokens[i : i + 64], last[i : i + 64]) for i in range(0, len(last), 64)])
 
     def held_out(params):
-        """Whether each word is labelled rightly, and the AUC."""
+        """Whether each word is labelled rightly, the AUC, and the threshold."""
         # The untrained model prefers " great" for nearly any word. A threshold from the training words mends that,
         # before and after alike, so that training gets no credit for it.
         tokens, last, labels = (column[::6] for column in train)
         threshold = np.quantile(all_margins(params, tokens, last), 1 - labels.mean())
         found = all_margins(params, *test[:2])
-        return (found > threshold) == test[2], 1 - misranked(found, test[2])
+        return (found > threshold) == test[2], 1 - misranked(found, test[2]), threshold
 
     def loss(params, batch):
         tokens, last, labels = batch
-        return score(margins(params, tokens, last), labels)
+        return score(margins(params, tokens, last) - threshold, labels)
 
     def step(params, state, key, batch):
-        updates, state = optimizer.update(differentiate(loss)(params, key=key, batch=batch), state)
+        gradient = jax.grad(loss)(params, batch) if name == "adam" else None
+        updates, state = optimizer.update(gradient, state, params, value_fn=loss, key=key, batch=batch)
         return optax.apply_updates(params, updates), state
 
     rng, classes = np.random.default_rng(0), [np.flatnonzero(train[2] == label) for label in (0, 1)]
@@ -107,7 +112,7 @@ def run(name, folder, steps):
         rows = np.concatenate([rng.choice(members, BATCH // 2, replace=False) for members in classes])
         return [column[rows] for column in train]
 
-    (before, first_auc), state, seconds = held_out(params), optimizer.init(params), []
+    (before, first_auc, threshold), state, seconds = held_out(params), optimizer.init(params), []
     # Donated, the weights are updated in place.
     compiled = jax.jit(step, donate_argnums=(0, 1)).lower(params, state, jax.random.key(0), minibatch()).compile()
     for number in range(steps):
@@ -115,7 +120,7 @@ def run(name, folder, steps):
         params, state = jax.block_until_ready(compiled(params, state, jax.random.key(number), minibatch()))
         seconds.append(time.perf_counter() - start)
         print(f"\r{name}: step {number + 1} of {steps}", end="\n" * (number + 1 == steps), file=sys.stderr)
-    after, last_auc = held_out(params)
+    after, last_auc, _ = held_out(params)
 
     needs = compiled.memory_analysis()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
