@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jspsa
+from jspsa._batching import layout
 
 SPHERE = jspsa.problems.sphere(2, noise=1.0)
 SPSA = jspsa.spsa(a=0.1, c=1.0)
@@ -31,6 +32,13 @@ def test_each_row_is_the_last_step_within_its_count(loss, method):
         np.testing.assert_allclose(found.history["loss"], np.sum((x - 1) ** 2, 1), rtol=1e-4)
         assert found.history["nit"].tolist() == np.append(0, every.history["nit"])[steps].tolist()
         assert np.all(found.history["nfev"] <= np.array(COUNTS))
+
+
+def test_an_accelerators_turns_give_the_same_rows(monkeypatch):
+    options = {"method": jspsa.nelder_mead(1.0), "at_evals": COUNTS}
+    expected = run(**options).history
+    monkeypatch.setattr(layout, "_platform", lambda mesh: "gpu")
+    chex.assert_trees_all_close(jax.jit(lambda: run(**options).history)(), expected, rtol=1e-3)
 
 
 def test_rows_are_reduced_under_jit_and_resumed_from_a_file(tmp_path):

@@ -127,6 +127,15 @@ def test_bad_input_is_named(options, words):
         solve(jnp.sum, **options)
 
 
+@pytest.mark.parametrize("make", [jspsa.surrogate, jspsa.gauss_newton])
+def test_workers_beyond_the_budget_take_no_room(make):
+    def size(workers):
+        state = jax.eval_shape(make(20, workers=workers).init, np.zeros(2, np.float32))
+        return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+    assert size(10**9) == size(20)
+
+
 def test_too_many_replicates_of_a_black_box_are_refused_at_once():
     with pytest.raises(ValueError, match="GiB.*fewer `replicates`"):
         jspsa.study(jspsa.blackbox(np.sum), 0.0, DESCENT, key=0, steps=1, replicates=10**9)

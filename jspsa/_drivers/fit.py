@@ -58,7 +58,7 @@ def fit(
     Args:
         model: `model(x)` or `model(x, key)`, or a `blackbox`, whose output is shaped like `data`. One call is one
             measurement, and it has failed if its output is not finite where there is data.
-        x0: The start: any pytree of numbers.
+        x0: The start: any pytree of numbers. A dict reaches the model with its keys sorted.
         data: An array, a pandas Series or DataFrame, or a dict or other pytree of them, of any lengths.
             NaN and masked entries are missing.
         method: The default is `gauss_newton(max_evals)`. Any other sees only the sum of squares, and gives no errors.

@@ -63,6 +63,7 @@ def minimize(
         loss: `loss(x)` or `loss(x, key)`, returning a real scalar; or a `blackbox`. NaN or infinity is a failed
             measurement, which is left out and counted.
         x0: The start: any pytree of numbers, or a function of a key that draws one. A flat list is one array.
+            A dict reaches the loss with its keys sorted.
         method: Any Optax transformation that measures the loss. The default is `auto(max_evals)`. It is
             `surrogate(max_evals)` for a `blackbox` with up to 12 parameters and 500 measurements, and wherever
             `earlier`, `asynchronous` or constraints need it. `Result.method` says which ran.

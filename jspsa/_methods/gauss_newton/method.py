@@ -92,7 +92,7 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
         [2.0, 3.0]
     """
     max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
-    at_once = 1 if workers is None else checks.whole("workers", workers)
+    at_once = 1 if workers is None else min(checks.whole("workers", workers), max_evals)
     spendable = max_evals - final_evals(max_evals)
     room = next((rows for rows in _ROOMS if rows >= spendable), _ROOMS[-1])
 

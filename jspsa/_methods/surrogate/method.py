@@ -60,7 +60,7 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
         paired: Give several measurements one key (common random numbers), and model the noise that they share.
     """
     max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
-    at_once = 1 if workers is None else checks.whole("workers", workers)
+    at_once = 1 if workers is None else min(checks.whole("workers", workers), max_evals)
     final_evals = functools.partial(kept_for_fun, workers=at_once)
     evals = max(max_evals - final_evals(max_evals), 1)
     size = at_once * math.ceil(max(min(evals, _MOST_ROWS) / _ROUNDS, _SHARED[0] * paired) / at_once)
