@@ -17,9 +17,8 @@ from jspsa._losses.host_function import without_gaps
 from jspsa._losses.labels import by_point
 from jspsa._losses.misfit import misfit
 from jspsa._losses.response import difference as as_difference
-from jspsa._problem.domain import Domain
 from jspsa._problem.functions import StandIn
-from jspsa._problem.job import Job, Recorded, Recording, Stopping, Supervision, fixed_path
+from jspsa._problem.job import Job, Recorded, fixed_path
 from jspsa._results.result import Result
 from jspsa._results.status import Status
 from jspsa._supervise.checkpoint import Checkpoint, save_copy
@@ -83,22 +82,8 @@ class AskTell:
         earlier: Earlier = None,
         projection: Callable[[Tree], Tree] | None = None,
     ) -> None:
-        stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
-        job = Job(
-            loss=_stand_in(
-                checks.flag("difference", difference), data, sigma=sigma, covariance=covariance, prior=prior
-            ),
-            x0=x0,
-            method=method,
-            key=key,
-            domain=Domain(lower, upper, scale, integer, log, projection),
-            stopping=stopping,
-            recording=Recording(record, every),
-            supervision=Supervision(checkpoint=checkpoint),
-            maximize=maximize,
-            extras=extras,
-            earlier=earlier,
-        )
+        loss = _stand_in(checks.flag("difference", difference), data, sigma=sigma, covariance=covariance, prior=prior)
+        job = Job.of(locals(), loss=loss)
         self._open(with_method(with_earlier(job), fits=data is not None))
 
     def _open(self, job: Job, snapshot: Any = None) -> None:

@@ -7,8 +7,7 @@ from jspsa._core.types import Loss, Method, PathLike, Tree
 from jspsa._drivers.earlier import Earlier
 from jspsa._drivers.minimize import solve
 from jspsa._losses.misfit import misfit
-from jspsa._problem.domain import Domain
-from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision
+from jspsa._problem.job import Devices, Job, Recorded
 from jspsa._results.result import Result
 from jspsa._supervise.loop import Progress
 
@@ -76,20 +75,4 @@ def fit(
         >>> f"{result.x['rate']:.1f} ± {result.x_stderr['rate']:.2f}"
         '0.7 ± 0.02'
     """
-    stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
-    job = Job(
-        loss=misfit(model, data, sigma, covariance=covariance, prior=prior),
-        x0=x0,
-        method=method,
-        key=key,
-        domain=Domain(lower, upper, scale, integer, log, projection),
-        stopping=stopping,
-        recording=Recording(record, every),
-        supervision=Supervision(callback, time_limit, checkpoint, progress),
-        maximize=maximize,
-        extras=extras,
-        devices=devices,
-        earlier=earlier,
-        asynchronous=asynchronous,
-    )
-    return solve(job, fits=True)
+    return solve(Job.of(locals(), loss=misfit(model, data, sigma, covariance=covariance, prior=prior)), fits=True)

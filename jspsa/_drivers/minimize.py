@@ -15,8 +15,7 @@ from jspsa._engines.compiled.engine import CompiledEngine
 from jspsa._engines.engine import driver_scope
 from jspsa._engines.host.asynchronous import AsynchronousEngine
 from jspsa._engines.host.engine import HostEngine
-from jspsa._problem.domain import Domain
-from jspsa._problem.job import Devices, Job, Recorded, Recording, Stopping, Supervision
+from jspsa._problem.job import Devices, Job, Recorded
 from jspsa._problem.prepare import prepare
 from jspsa._results.result import Result, arrays_of
 from jspsa._supervise.loop import Progress, supervise
@@ -113,23 +112,7 @@ def minimize(
         >>> result.x.round(1).tolist(), int(result.nfev), result.message
         ([1.0, 1.0], 401, 'The budget is used up.')
     """
-    stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
-    job = Job(
-        loss=loss,
-        x0=x0,
-        method=method,
-        key=key,
-        domain=Domain(lower, upper, scale, integer, log, projection),
-        stopping=stopping,
-        recording=Recording(record, every, at_evals=at_evals),
-        supervision=Supervision(callback, time_limit, checkpoint, progress),
-        maximize=maximize,
-        extras=extras,
-        devices=devices,
-        earlier=earlier,
-        asynchronous=asynchronous,
-    )
-    return solve(job)
+    return solve(Job.of(locals()))
 
 
 def study(
@@ -186,22 +169,7 @@ def study(
         >>> many.x.shape, many.x.mean(axis=0).round(1).tolist()
         ((1000, 3), [1.0, 1.0, 1.0])
     """
-    stopping = Stopping(steps, max_evals, final_evals, xtol, gtol, target, patience)
-    job = Job(
-        loss=loss,
-        x0=x0,
-        method=method,
-        key=key,
-        domain=Domain(lower, upper, scale, integer, log, projection),
-        stopping=stopping,
-        recording=Recording(record, every, reduce, at_evals),
-        supervision=Supervision(callback, time_limit, checkpoint, progress),
-        maximize=maximize,
-        extras=extras,
-        devices=devices,
-        replicates=checks.whole("replicates", replicates),
-    )
-    return solve(job)
+    return solve(Job.of(locals(), replicates=checks.whole("replicates", replicates)))
 
 
 def solve(job: Job, *, fits: bool = False) -> Result:

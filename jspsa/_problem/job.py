@@ -1,6 +1,7 @@
 """A driver's arguments, typed and checked. Nothing here is traced or measured."""
 
 import dataclasses
+import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -112,6 +113,16 @@ class Job:
     devices: Devices = None
     earlier: Any = None  # an `Archive` in the user's units, once a driver has read it
     asynchronous: bool = False
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any], **changes: Any) -> "Job":
+        """From a driver's arguments. Each goes to the part that has its name."""
+
+        def made(kind: Any, given: Mapping[str, Any]) -> Any:
+            return kind(**{name: given[name] for name in inspect.signature(kind).parameters if name in given})
+
+        parts = {kind.__name__.lower(): made(kind, arguments) for kind in (Stopping, Domain, Recording, Supervision)}
+        return made(cls, {**arguments, **parts, **changes})
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
