@@ -11,7 +11,7 @@ from jspsa._core.keys import Seed
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import spread
 from jspsa._measuring.objective import Objective
-from jspsa._methods.auto.state import State
+from jspsa._methods.auto.search import Search
 
 
 class Mean(NamedTuple):
@@ -46,13 +46,13 @@ class AutoState(NamedTuple):
     gauges: Gauges
 
     @classmethod
-    def like(cls, state: State) -> "AutoState":
+    def like(cls, state: Search) -> "AutoState":
         """One with the structure and shapes of the state that version 0.1 had for the same parameters."""
-        mean = Mean(state.width, state.width)
-        gauges = Gauges._make([*[mean] * 8, state.width, state.width, state.has_left])
-        return cls(state.count, state.iterate, state.width, Shape(state.iterate, state.shape.mixing), gauges)
+        real = state.age
+        gauges = Gauges._make([*[Mean(real, real)] * 8, real, real, jnp.zeros(real.shape, bool)])
+        return cls(state.count, state.iterate, real, Shape(state.iterate, state.mixing), gauges)
 
-    def upgraded(self, fresh: State) -> State:
+    def upgraded(self, fresh: Search) -> Search:
         """A search that starts anew where `fresh` does, and goes on in the schedule from this one's iterate."""
         return fresh._replace(count=jnp.asarray(self.count), iterate=trees.cast_like(self.iterate, fresh.iterate))
 

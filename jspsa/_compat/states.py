@@ -8,18 +8,19 @@ import jax
 import numpy as np
 
 from jspsa._compat.auto_1 import AutoState
+from jspsa._compat.auto_2 import State
 from jspsa._compat.gauss_newton_1 import GaussNewtonState
 from jspsa._core import trees
 from jspsa._core.types import Method, Tree
 from jspsa._measuring.archive import map_archive
 from jspsa._measuring.method import Outdated
-from jspsa._methods.auto.state import State
+from jspsa._methods.auto.search import Search
 from jspsa._methods.gauss_newton.method import FitState
 from jspsa._storage.encoding import rebuild
 
 # The class of each version of a state, the oldest first. A state that is not listed has only ever had version 1.
 # An earlier class has `like(state)`, one with its own shapes, and `upgraded(fresh)`, which is today's.
-_VERSIONS: dict[str, tuple[Any, ...]] = {"auto": (AutoState, State), "gauss_newton": (GaussNewtonState, FitState)}
+_VERSIONS: dict[str, tuple[Any, ...]] = {"auto": (AutoState, State, Search), "gauss_newton": (GaussNewtonState, FitState),}
 _IN_FORMAT = {1: {"auto": 1}, 2: {"auto": 2}}  # later formats note their own
 
 _MISMATCH = (
@@ -30,8 +31,8 @@ _MISMATCH = (
 def upgrade_state(saved: Any, method: Method, params: Tree) -> Any:
     """The state with which a loop of your own goes on, from one that it saved under an earlier release.
 
-    `gauss_newton` keeps its place and its model. `auto`, alone or in a chain, keeps its count and its iterate, treats
-    `params` as its start, and measures the noise and the width of its probes anew. A checkpoint needs none of this.
+    `gauss_newton` keeps its place and its model. `auto`, alone or in a chain, keeps its count and its iterate, and
+    measures the noise anew; one of version 0.1 also takes `params` for its start. A checkpoint needs none of this.
 
     Args:
         saved: The state itself, as from a pickle; or its leaves in a list; or its nested dict, as from
@@ -71,9 +72,14 @@ def as_version(state: Any, versions: Mapping[str, int]) -> Any:
     return jax.tree.map(lambda n: kinds[type(n)].like(n) if has_changed(n) else n, state, is_leaf=has_changed)
 
 
-def upgraded(old: Any, fresh: Any) -> Any:
-    is_old = lambda node: isinstance(node, Outdated)
-    return jax.tree.map(lambda old, new: old.upgraded(new) if is_old(old) else old, old, fresh, is_leaf=is_old)
+def upgraded(old: Any, fresh: Any, nfev: Any = 0) -> Any:
+    """`nfev` is what the run has spent, if that is known."""
+
+    def one(old: Any, new: Any) -> Any:
+        new = old.upgraded(new) if isinstance(old, Outdated) else old
+        return new._replace(spent=new.spent + nfev) if isinstance(new, Search) else new
+
+    return jax.tree.map(one, old, fresh, is_leaf=lambda node: isinstance(node, Outdated))
 
 
 def is_outdated(state: Any) -> bool:

@@ -164,7 +164,7 @@ def _tree(engine: Engine, snapshot: Snapshot) -> dict[str, Any]:
 
 def _upgraded(engine: Engine, old: Run) -> Run:
     def one(run: Run) -> Any:
-        return storable(states.upgraded(run.state, engine.job.first_state(run.x)))
+        return storable(states.upgraded(run.state, engine.job.first_state(run.x), run.nfev))
 
     with engine.scope():
         return old._replace(state=jax.device_get(jax.jit(jax.vmap(one) if engine.lead else one)(old)))

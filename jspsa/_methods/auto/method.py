@@ -4,22 +4,22 @@ import functools
 
 import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.space import check_params
-from jspsa._core.types import Array, Method, Tree
+from jspsa._core.types import Method, Tree
+from jspsa._core.xla import materialize
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import recipe
-from jspsa._methods.auto import rounds
-from jspsa._methods.auto.comparisons import compare
-from jspsa._methods.auto.plan import EXPLORE_FROM, Batch, Plan, kept_for_fun
-from jspsa._methods.auto.probes import Probes, descend
-from jspsa._methods.auto.region import Region
-from jspsa._methods.auto.state import State
+from jspsa._methods.auto.plan import EXPLORE_FROM, Batch, Plan, real
+from jspsa._methods.auto.region import flat
+from jspsa._methods.auto.search import Search, advance
+from jspsa._methods.reserve import kept_for_fun
 from jspsa._transforms.bounds import bounded
+
+_BYTES = 32  # for each parameter of each measurement, in the arrays of a step
 
 
 @recipe
@@ -30,9 +30,9 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
         x ← x - η Δ (y₊ - y₋) / (4 curvature),   curvature = the usual (y₊ + y₋) / 2 - y(x)
 
     With η = 1 that is Newton's step along Δ. η shrinks with the share of noise in the differences, and at the end
-    of the budget. One comparison in eight is a check, of x against itself, the start or the parameters. That gives
-    the noise, the curvature and the progress, and from them the next width of Δ. The parameters are an average of the
-    recent x, and stay at the start until x is shown to beat it.
+    of the budget. One comparison in eight is a check, of x against itself or the start. That gives the noise, the
+    curvature and the progress, and from them the next width of Δ. The parameters are an average of the recent x, and
+    stay at the start until there is evidence against it.
 
     A step costs two measurements, for any number of parameters; with `paired`, four to eight; of a `difference` loss,
     eight. The scale and offset of the loss do not matter. The first Δ comes from a parameter's `scale`, or else its
@@ -59,49 +59,29 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
     at_once = 1 if workers is None else checks.whole("workers", workers)
     final_evals = functools.partial(kept_for_fun, workers=at_once)
 
-    def init(params: Tree) -> State:
+    def init(params: Tree) -> Search:
         check_params(params)
-        return State.at(params, EXPLORE_FROM if explore else 1)
+        return Search.at(params, EXPLORE_FROM if explore else 1)
 
-    def step(_: Tree, state: State, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, State]:
+    def step(_: Tree, state: Search, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, Search]:
         if paired:
             objective.require_pairing()
-        batch = Batch.of(trees.size(params), at_once, paired, objective.is_difference)
+        p = trees.size(params)
+        batch = Batch.of(p, at_once, paired, objective.is_difference)
+        if workers is not None:
+            checks.fits_in_memory(f"A step of {batch.cost:,} measurements", _BYTES * p * batch.cost, "Lower `workers`.")
         evals = max_evals if objective.is_difference else max_evals - final_evals(max_evals)
-        plan = Plan.of(batch, trees.size(params), explore, state.count, evals)
-        change, state = _advance(state.seeded(seed), trees.ravel(params), plan, objective, seed)
+        spent = jnp.where(state.spent > 0, state.spent, state.count * batch.cost)  # earlier releases counted only steps
+        plan = Plan.of(batch, p, explore, state.count, real(spent), evals)
+        state = advance(state, flat(params), plan, objective, seed)
 
+        has_left, estimates = materialize(state.has_left(plan)), state.estimates
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True)
         objective.report(step_size=trees.norm(trees.add(state.iterate, params, -1.0)))
-        evidence = state.gauges.evidence  # it is of the iterate, so it tells of the parameters only once they follow
-        objective.report(gain=(jnp.where(state.has_left, evidence.total, jnp.nan), jnp.sqrt(evidence.variance)))
-        updates = bounded(trees.unravel(change, params), params, objective.box)
-        return updates, state._replace(count=optax.safe_increment(state.count))
+        # The evidence is of the iterate, so it tells of the parameters only once they follow.
+        objective.report(gain=(jnp.where(has_left, estimates.evidence, jnp.nan), jnp.sqrt(estimates.variance)))
+        updates = trees.add(trees.select(has_left, state.average, state.start), params, -1.0)
+        count, spent = optax.safe_increment(state.count), jnp.maximum(spent + batch.cost, spent)
+        return bounded(updates, params, objective.box), state._replace(count=count, spent=spent)
 
     return measuring("auto", init, step)
-
-
-def _advance(state: State, params: Array, plan: Plan, objective: Objective, seed: Seed) -> tuple[Array, State]:
-    """The change in the parameters, as a vector, and the next state."""
-    region, x = Region(objective), trees.ravel(state.iterate)
-    if plan.batch.comparisons > 1:  # otherwise the first step is only a check, and the limits wait for it
-        state = rounds.with_limits(state, plan, region)
-    probes = Probes.around(state, plan, region, seed)
-    against, references = rounds.choose_references(state, params, plan)
-    readings = compare(objective, plan, x, references, probes.moves, seed)
-
-    def checked(state: State) -> State:
-        leads = readings.reference - readings.iterate
-        return state._replace(gauges=state.gauges.after_checks(readings.iterate, leads, against, plan))
-
-    def end_round(state: State) -> tuple[Array, State]:
-        return rounds.end_round(state, params, readings, against, plan, region)
-
-    if plan.batch.every == 1:
-        return end_round(descend(checked(state), probes, readings, plan, region))
-    return lax.cond(
-        plan.is_check,
-        lambda state: end_round(checked(rounds.with_limits(state, plan, region))),
-        lambda state: (jnp.zeros_like(params), state),
-        descend(state, probes, readings, plan, region),
-    )

@@ -8,79 +8,87 @@ from jspsa._core import trees
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, spread
 from jspsa._measuring.objective import Objective
-from jspsa._methods.auto.plan import Plan
+from jspsa._methods.auto.plan import Plan, real
+from jspsa._methods.sizes import sizes_of
 
+NARROWEST = 1e-30  # within float32's range
 _NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infinity
-
-# The first width of the probes, and the widest that needs no evidence. Paired probes soon show if they are too wide.
-_BY_RANGE = {False: (0.35, 0.9), True: (0.7, 0.9)}  # as shares of half the range between the bounds
-_BY_START = {False: (0.1, 0.25), True: (0.5, 0.5)}  # of the start's size; a small start may always widen to one
-_BY_DEFAULT = 1.0, 2.5  # of `scale`, or of one
+_LIMIT = 2.5  # times `scale`, or one
+_OF_SIZE = 0.05, 0.25  # the first width and its limit; paired probes soon show if they are too wide, and start at ½
+_SHORT = 400  # comparisons; a shorter run has no time to widen its probes, and starts wider
+_NEARLY = 0.85  # of the room between bounds, or between whole numbers
+_AT_A_BOUND = 0.15  # the share of its width that a probe keeps there by the end
 
 
 class Region(NamedTuple):
-    """Points are vectors here, or rows of them, in the method's units."""
+    """Points are vectors here, in the method's units.
+
+    Attributes:
+        unit: The first width of each parameter's probes. Widths are multiples of it.
+        limit: The width that needs no evidence.
+        most: That which the bounds allow.
+        bounds: The lower and the upper, if any.
+    """
 
     objective: Objective
+    unit: Array
+    limit: Array
+    most: Array | float
+    bounds: tuple[Array, ...]
 
-    @property
-    def is_bounded(self) -> bool:
-        return self.objective.box is not None
-
-    @property
-    def has_whole_numbers(self) -> bool:
-        return self.objective.space.integer is not None
-
-    def room(self, x: Array) -> Array:
-        """The distance to the nearer bound."""
-        lower, upper = self._bounds()
-        return jnp.minimum(x - lower, upper - x)
-
-    def clip(self, rows: Array) -> Array:
-        return jnp.clip(rows, *(bound[None] for bound in self._bounds())) if self.is_bounded else rows
-
-    def approach(self, goal: Array, x: Array, margin: Array) -> Array:
-        """`goal`, unless that is nearer to a bound than both `margin` and `x`."""
-        lower, upper = self._bounds()
-        return jnp.clip(goal, jnp.minimum(x, lower + margin), jnp.maximum(x, upper - margin))
-
-    def whole_units(self, x: Array) -> Array:
-        """The distance between the values of each whole-number parameter, and zero for the others."""
-        space = self.objective.space
-        return self._spread(space.integer) * trees.ravel(space.unit(trees.unravel(x, self.objective.like)))
-
-    def widths(self, start: Array, leeway: Array, plan: Plan) -> tuple[Array, Array]:
-        """The first width of each parameter's probes, and their limit. Unless bounds set that, `leeway` scales it."""
-        space, by_range, by_start = self.objective.space, _BY_RANGE[plan.batch.paired], _BY_START[plan.batch.paired]
-        unscaled = self._spread(space.scale is None if space.unscaled is None else space.unscaled) > 0
-        size = _sizes(jnp.where(unscaled & (self._spread(False if space.log is None else space.log) == 0), start, 0))
-        if plan.explore:  # the length of the ripples has nothing to do with where the start lies
-            size = jnp.zeros_like(size)
-        hurry = 1 if plan.batch.paired else plan.hurry.astype(size.dtype)
-        first = jnp.where(size > 0, by_start[0] * hurry * size, _BY_DEFAULT[0])
-        limit = jnp.where(size > 0, jnp.maximum(by_start[1] * size, 1), _BY_DEFAULT[1]) * leeway.astype(start.dtype)
-        if not self.is_bounded:
-            return first, limit
-        lower, upper = self._bounds()
+    @classmethod
+    def of(cls, objective: Objective, start: Array, sizes: Array, plan: Plan) -> "Region":
+        space, each = objective.space, lambda tree: real(spread(tree, objective.like))
+        unscaled = each(space.scale is None if space.unscaled is None else space.unscaled) > 0
+        if plan.explore or (space.scale is not None and space.unscaled is None):
+            sizes = jnp.zeros_like(start)  # the length of ripples has nothing to do with where the start lies
+        elif space.unscaled is not None or space.log is not None:  # `init` could not know which entries tell a size
+            is_telling = unscaled & (each(False if space.log is None else space.log) == 0)
+            sizes = jnp.where(is_telling, sizes_of(jnp.where(is_telling, start, 0)), 0)
+        first, widest = (0.5, 0.5) if plan.batch.paired else _OF_SIZE
+        unit = jnp.where(sizes > NARROWEST, jnp.clip(first * jnp.sqrt(_SHORT / plan.total), first, widest) * sizes, 1)
+        limit = jnp.where(sizes > NARROWEST, jnp.maximum(widest * sizes, 1), _LIMIT)
+        if objective.box is None:
+            return cls(objective, unit, limit / unit, jnp.inf, ())
+        lower, upper = map(each, objective.box)
         half = upper / 2 - lower / 2
         half = jnp.where(half < _NO_BOUND * jnp.maximum(jnp.abs(start), 1), half, jnp.inf)
-        first, limit = (jnp.where(unscaled & (half < jnp.inf), jnp.inf, width) for width in (first, limit))
-        return jnp.minimum(first, by_range[0] * half), jnp.minimum(limit, by_range[1] * half)
+        unit, limit = (jnp.where(unscaled & (half < jnp.inf), jnp.inf, width) for width in (unit, limit))
+        unit = jnp.minimum(unit, _NEARLY * half)
+        return cls(objective, unit, ratio(limit, unit, 1), ratio(half, unit, 1), (lower, upper))
 
-    def _bounds(self) -> tuple[Array, ...]:
-        return tuple(map(self._spread, self.objective.box or ()))
+    def lengths(self, widths: Array, x: Array, average: Array, plan: Plan) -> Array:
+        """How far probes of these `widths` reach from `x`."""
+        lengths = jnp.minimum(widths, self.most) * self.unit
+        if self.bounds:
+            # A bound is often a wall, so probes go half way to it. They keep a little width, to be able to leave it.
+            # Room at the iterate alone would slow it most where it is nearest, and so draw its average to the bound.
+            lower, upper = self.bounds
+            room = jnp.minimum(jnp.minimum(x, average) - lower, upper - jnp.maximum(x, average))
+            least = _AT_A_BOUND ** (1 - plan.left) * jnp.minimum(lengths, self.unit)
+            lengths = jnp.minimum(lengths, jnp.maximum(room / 2, least))
+        return lengths if self.objective.space.integer is None else jnp.maximum(lengths, _NEARLY * self._grid(x))
 
-    def _spread(self, tree: Tree) -> Array:
-        return spread(tree, self.objective.like)
+    def is_within_grid(self, widths: Array, x: Array) -> Array | bool:
+        """Whether a whole number is probed far wider than asked, which would swamp the slopes of narrower probes."""
+        return self.objective.space.integer is not None and jnp.any(2 * widths * self.unit < _NEARLY * self._grid(x))
+
+    def stepped(self, x: Array, moves: Array, shares: Array, widths: Array, plan: Plan) -> Array:
+        """`x` less a share of each move, as far as the bounds let that be made."""
+        if not self.bounds:
+            return x - jnp.sum(shares[:, None] * moves, axis=0)
+        lower, upper = self.bounds
+        plus, minus = (jnp.clip(x[None] + side, lower[None], upper[None]) for side in (moves, -moves))
+        goal = x - jnp.sum(shares[:, None] * (plus - minus), axis=0) / 2
+        # Near a bound probes are narrow and blind, so the iterate keeps away until it has looked around.
+        margin = plan.left**3 * jnp.minimum(widths, 1) * self.unit
+        return jnp.clip(goal, jnp.minimum(x, lower + margin), jnp.maximum(x, upper - margin))
+
+    def _grid(self, x: Array) -> Array:
+        """The distance between the values of each whole-number parameter, and zero for the others."""
+        space, like = self.objective.space, self.objective.like
+        return flat(spread(space.integer, like)) * flat(space.unit(trees.unravel(x, like)))
 
 
-def _sizes(x: Array) -> Array:
-    """What a start says of each parameter's size, or zero. One that looks like a random draw has one for all."""
-    size, told = jnp.abs(x), x != 0
-    logs = jnp.log(jnp.where(told, size, 1))
-    count, total, squares, power, negatives = jnp.sum(jnp.stack([told, logs, logs**2, x**2, x < 0]), axis=1)
-    # That of the logarithms of normal draws is 1.2, and of uniform ones 1.
-    variance = ratio(squares, count) - ratio(total, count) ** 2
-    common, is_positive = jnp.sqrt(power / len(x)), negatives == 0
-    alike = jnp.where(is_positive & told, jnp.maximum(size, common / 3), common)
-    return jnp.where(variance < jnp.where(is_positive, 2.5, 6), alike, size)
+def flat(tree: Tree) -> Array:
+    return real(trees.ravel(tree))

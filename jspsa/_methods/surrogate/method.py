@@ -21,8 +21,8 @@ from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.posterior import Posterior
 from jspsa._measuring.recipe import recipe
-from jspsa._methods.auto.plan import kept_for_fun
-from jspsa._methods.auto.region import _sizes
+from jspsa._methods.reserve import kept_for_fun
+from jspsa._methods.sizes import sizes_of
 from jspsa._methods.surrogate import design, fitting
 from jspsa._methods.surrogate.model import Frame, Model, walls_among
 from jspsa._methods.surrogate.process import Process, rounding
@@ -120,7 +120,7 @@ def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
     flat = lambda tree: spread(tree, like).astype(start.dtype)
     lower, upper = map(flat, space.method_box() or (-jnp.inf, jnp.inf))
     unscaled = flat(space.scale is None if space.unscaled is None else space.unscaled) > 0
-    size = _sizes(jnp.where(unscaled & (flat(False if space.log is None else space.log) == 0), start, 0))
+    size = sizes_of(jnp.where(unscaled & (flat(False if space.log is None else space.log) == 0), start, 0))
     size, width, grid = 2 * jnp.where(size > 0, size, 1), upper - lower, None
     if space.integer is not None:
         grid = flat(space.integer) * trees.ravel(space.unit(trees.unravel(centre, like)))
