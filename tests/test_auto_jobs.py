@@ -110,7 +110,7 @@ def test_every_batch_is_a_multiple_of_the_workers_and_holds_a_pair(paired, is_di
         batch = Batch.of(5, workers, paired, is_difference)
         assert batch.cost % workers == 0
         assert batch.cost <= max(2 * workers, 14)
-        assert batch.pairs >= 1
+        assert batch.comparisons >= (3 if is_difference else 2 if paired else 1)  # a check, a pair and its anchor
 
 
 def test_whole_numbers_of_very_different_ranges_are_tuned_from_wins_and_losses():

@@ -14,9 +14,9 @@ from jspsa._methods.auto.plan import Plan, real
 
 OUTLIER = 4.0  # standard deviations, beyond which a value is clipped
 _SD = (jnp.pi / 2) ** 0.5  # a Gaussian's standard deviation over its mean absolute value
-_SLOW, _FAST = 0.02, 0.4  # the least weight of a sample of the noise; and of a round, for what moves with the iterate
-_FOLLOW = 0.07  # a further weight for slopes that stand out of the noise
-_RECENT = 0.15  # the share of a recent fall that is forgotten at each check
+_SLOW, _FAST = 0.02, 0.33  # the least weight of a sample of the noise, and of the fall, which moves with the iterate
+_FOLLOW = 0.08  # a further weight for slopes that stand out of the noise
+_RECENT = 0.2  # the share of a recent fall that is forgotten at each check
 
 
 class Readings(NamedTuple):
@@ -110,7 +110,7 @@ class Estimates(NamedTuple):
         new = self._replace(
             noise=noise.add(_SD * jnp.abs(readings.repeats), _SLOW, noise.value),
             spread=spread,
-            curvature=curvature.add(readings.curvatures, _FAST / plan.batch.curvatures, usual),
+            curvature=curvature.add(readings.curvatures, 0.5 / plan.batch.curvatures, usual),
             fall=fall.add(readings.leads, _FAST),
             scatter=scatter.add(_SD * jnp.abs(readings.leads - fall.value), _SLOW) if plan.batch.paired else scatter,
         )

@@ -12,7 +12,7 @@ from jspsa._methods.auto.plan import Plan, real
 
 MOST_MIXED = 20  # parameters; with more, a run is too short to learn p² numbers
 _PRIOR = 25  # comparisons' worth of belief in the first shape
-_PULL = 0.008  # towards the axes, which keeps a direction that the loss ignores from crowding out the others
+_PULL = 0.006  # towards the axes, which keeps a direction that the loss ignores from crowding out the others
 
 
 def directions(plan: Plan, stream: Seed, seed: Seed) -> Array:
@@ -47,8 +47,8 @@ def learned(
     A pair's curvature is zᵀHz, so its surprise times z zᵀ - I estimates how the Hessian H departs from round.
     """
     n, p = directions.shape
-    rate = jnp.minimum(0.5 * lax.rsqrt(real(plan.first) + (p + _PRIOR)), 1 / n)
-    changes = materialize(jnp.where(jnp.isnan(surprises), 0, rate * jnp.clip(surprises, -2, 2)))[:, None]
+    rate = jnp.minimum(lax.rsqrt(real(plan.first) + (p + _PRIOR)), 1 / n)
+    changes = materialize(jnp.where(jnp.isnan(surprises), 0, rate * jnp.clip(surprises, -1, 1)))[:, None]
     excess = directions**2 - 1
     if mixing is not None:
         excess += (mixed**2 - 1) / p

@@ -17,7 +17,7 @@ _LIMIT = 2.5  # times `scale`, or one
 _OF_SIZE = 0.05, 0.25  # the first width and its limit; paired probes soon show if they are too wide, and start at ½
 _SHORT = 400  # comparisons; a shorter run has no time to widen its probes, and starts wider
 _NEARLY = 0.85  # of the room between bounds, or between whole numbers
-_AT_A_BOUND = 0.15  # the share of its width that a probe keeps there by the end
+_AT_A_BOUND = 0.03  # the share of its width that a probe keeps there by the end
 
 
 class Region(NamedTuple):

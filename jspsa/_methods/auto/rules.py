@@ -8,15 +8,12 @@ from jspsa._methods.auto.estimates import Estimates
 from jspsa._methods.auto.plan import Plan
 
 SHARPEST_CUT = 0.25  # of the width, at one check
-_WIDEST_STEP = 3.4  # a usual slope moves the iterate by at most the probes' width over this
+_WIDEST_STEP = 3.0  # a usual slope moves the iterate by at most the probes' width over this
 _NEWTON = 1.5  # Newton's step has 2 here; one that overshoots gains along the flatter directions
-_LEAST_TRAVEL = 1.4  # widths, by which pure noise would move each parameter in a whole run
 _WINDOWS = 10  # in a run, over each of which the path is judged
-_STRAIGHT = 0.8  # a path's mean square, which is 1 for a random walk, and less for an iterate that is held
-_LEAST_CURVATURE = 8.0  # noises, for each parameter, over the root of the run's comparisons
-_ROUGHNESS = 0.4  # the spread that is welcome at the end, in noises
-_PULL, _PULL_FOR = 1.6, 17  # the power by which a misfit moves the curvature, and the rounds in which that halves
-_EARNED = 0.7  # of the fall, by the end
+_STRAIGHT = 0.7  # a path's mean square, which is 1 for a random walk, and less for an iterate that is held
+_LEAST_CURVATURE = 7.0  # noises, for each parameter, over the root of the run's comparisons
+_PULL, _PULL_FOR = 1.7, 30  # the power by which a misfit moves the curvature, and the rounds in which that halves
 
 
 def least_divisor(estimates: Estimates) -> Array:
@@ -27,9 +24,10 @@ def least_divisor(estimates: Estimates) -> Array:
 def gain(estimates: Estimates, boost: Array, plan: Plan) -> tuple[Array, Array]:
     """The share of a full step to take; and `boost`, less what has no effect.
 
-    The best share is that of the signal in the slopes. Where it is too small to see, the steps follow the budget.
+    The best share is that of the signal in the slopes. Where that is too small to see, the steps are `boost` times
+    those by which pure noise would move each parameter one width in the whole run.
     """
-    weak = _LEAST_TRAVEL / jnp.sqrt(plan.total) * boost * ratio(least_divisor(estimates), estimates.spread.value)
+    weak = boost / jnp.sqrt(plan.total) * ratio(least_divisor(estimates), estimates.spread.value)
     overlap = (plan.batch.comparisons - 1) / plan.parameters  # steps along directions that overlap add up
     share = jnp.minimum(jnp.maximum(estimates.signal, weak), min(1, 2**0.5 / (1 + overlap))) * plan.taper
     return jnp.where(estimates.noise.samples > 0, share, 0), jnp.maximum(boost / jnp.maximum(weak, 1), 1)
@@ -55,11 +53,11 @@ def widening(estimates: Estimates, plan: Plan) -> Array:
     # On a quadratic wider is always better, and near the optimum the slopes hold only noise. More is lack of fit, which
     # displaces the answer. Its pull fades, so that a long run averages the evidence.
     pull = _PULL / (1 + estimates.curvature.samples / (_PULL_FOR * plan.batch.curvatures))
-    wanted = curvature * jnp.exp(pull * jnp.log(ratio(_ROUGHNESS * bold * noise, spread, 1)))
+    wanted = curvature * jnp.exp(pull * jnp.log(ratio(bold * noise, spread, 1)))
     # Probes much narrower than the way that is left would only shorten the steps, or get caught on a kink.
     wanted = jnp.maximum(wanted, jnp.maximum(bold * spread / 2, plan.left * estimates.recent_fall))
     # Near the level of the start the loss may level off or come round again, so width is earned by the fall.
-    earned = _EARNED * bold * jnp.maximum(fall.value, estimates.lead_error(plan))
+    earned = bold * jnp.maximum(fall.value, estimates.lead_error(plan))
     wanted = jnp.minimum(wanted, jnp.where(fall.samples > 0, earned, jnp.minimum(curvature, spread)))
     # Noise leaves a loss of order (p · noise)² / (comparisons · curvature), which this keeps far below the curvature.
     wanted = jnp.maximum(wanted, _LEAST_CURVATURE * plan.parameters / jnp.sqrt(plan.total) * noise)

@@ -18,8 +18,10 @@ from jspsa._methods.auto.plan import ROUND, Plan, real
 from jspsa._methods.auto.region import NARROWEST, Region, flat
 from jspsa._methods.sizes import sizes_of
 
+_STEEP = 2.5  # times a pair's own curvature is the least that its slope is divided by
+_FADE = 0.25  # of the average's age in a round, where the slopes are all signal
 _PROOF = 3.0  # standard errors
-_FAR = 7.0  # times the probes' effect: a fall which shows that they are narrow for the loss
+_FAR = 5.0  # times the probes' effect: a fall which shows that they are narrow for the loss
 _LEEWAY, _MOST_BLIND_LEEWAY = 1.15, 1e3  # its growth at one check, and how far that goes on a plateau
 
 
@@ -109,12 +111,10 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     spread, divisor = estimates.spread.value, rules.least_divisor(estimates)
     slopes = jnp.where(jnp.isnan(readings.slopes), 0, clipped(readings.slopes, spread))
     gain, boost = rules.gain(estimates, state.boost, plan)
-    shares = materialize(gain * ratio(slopes, jnp.fmax(divisor, 2 * readings.curvatures)))
+    shares = materialize(gain * ratio(slopes, jnp.fmax(divisor, _STEEP * readings.curvatures)))
     moved = region.stepped(x, moves, shares, widths, plan)
     path, boost = rules.followed(path, boost, materialize(ratio(slopes, spread)), directions, plan)
-    surprises = ratio(
-        readings.curvatures - estimates.curvature.value, divisor * (plan.least_width == 0).astype(x.dtype)
-    )
+    surprises = jnp.where(plan.least_width > 0, 0, ratio(readings.curvatures - estimates.curvature.value, divisor))
     stretch, mixing = probes.learned(mixing, directions, mixed, surprises, plan)
 
     # An iterate that has failed, or lies clearly above the start, goes back. Its probes were too wide.
@@ -128,7 +128,7 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     limited, leeway = _limited(widths, factor, state.leeway, estimates, region, plan)
 
     # Only noise averages out. Signal in the slopes means that earlier iterates were off, so those fade.
-    age = state.age * jnp.maximum(1 - estimates.signal * (plan.batch.comparisons / plan.batch.round / 2), 0)
+    age = state.age * jnp.maximum(1 - _FADE * plan.batch.comparisons / plan.batch.round * estimates.signal, 0)
     weight = materialize(2 / (age + 2))
     moved, average = trees.select(is_lost, (params, params), (moved, average + weight * (moved - average)))
     way, jitter = (squares(ratio(other - average, region.unit)) for other in (start, moved))
