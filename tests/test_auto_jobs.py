@@ -1,5 +1,7 @@
 """`auto` on the kinds of job that people bring: bounded, periodic, paired, parallel, or known only by comparisons."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,8 @@ TRAPS = {
     "sizes": lambda x: jnp.sum((x / jnp.array([0.02, 200, 2]) - 1) ** 2),
     "angles": lambda x: 3 - jnp.sum(jnp.cos(x) * jnp.cos(jnp.roll(x, 1))),
     "idle": lambda x: (x[0] - 1) ** 2,
+    "plateau": lambda x: jnp.minimum(jnp.sum((x[:2] - 6) ** 2), 16),
+    "valleys": lambda x: jnp.minimum(jnp.sum((x - 20) ** 2), 1 + jnp.sum((x - 26) ** 2) / 10),
     "wall": lambda x: jnp.where(x[0] < 0, jnp.inf, jnp.sum((x - 1) ** 2)),
 }
 
@@ -77,6 +81,15 @@ def test_it_leaves_a_start_beside_an_infinite_loss():
     assert solve("wall", 0, 0.0)[1].max() < 1e-6
 
 
+def test_it_leaves_a_plateau():
+    assert np.mean(solve("plateau", 0, 0.0)[1] < 1e-3) >= 0.75
+
+
+def test_the_first_probes_do_not_blur_a_narrow_valley_into_its_broad_neighbour():
+    result, _ = solve("valleys", [21.5, 18, 22], 0.0)
+    assert np.mean(result.fun < 0.5) >= 0.8
+
+
 def test_a_start_that_nothing_is_shown_to_beat_is_kept():
     result, _ = solve("bowl", 0.2, 1.0)
     assert np.mean(result.diagnosis == jspsa.Diagnosis.NEVER_MOVED) >= 0.9
@@ -103,6 +116,34 @@ def test_workers_are_kept_busy():
     assert run.result().fun < 1e-3
 
 
+def test_a_run_that_is_resumed_with_other_workers_spends_its_budget_and_ends_as_well(tmp_path):
+    def finish(workers, most):
+        run = jspsa.AskTell(np.zeros(4), jspsa.auto(1000, workers=workers), key=0, checkpoint=tmp_path / "run")
+        for _ in range(most):
+            if not run.done:
+                run.tell(np.sum((run.ask() - 1) ** 2, axis=1))
+        return run.result()
+
+    assert finish(None, 32).fun_evals == 0
+    result = finish(24, 1000)  # by its count of steps, the schedule would be all but over
+    assert result.nfev == 1000
+    assert result.fun < 1e-4
+
+
+def test_the_budget_that_is_advised_is_enough():
+    def start(max_evals):
+        return jspsa.AskTell(np.zeros(2), jspsa.auto(max_evals, workers=64), key=0)
+
+    with pytest.raises(ValueError, match="Give at least") as refusal:
+        start(20)
+    assert len(start(int(re.findall(r"at least (\d+)", str(refusal.value))[0])).ask()) == 64
+
+
+def test_absurdly_many_workers_are_refused_before_anything_is_allocated():
+    with pytest.raises(ValueError, match="Lower `workers`"):
+        jspsa.minimize(lambda x: jnp.sum(x**2), np.zeros(1000), jspsa.auto(20, workers=10**9), key=0)
+
+
 @pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("is_difference", [False, True])
 def test_every_batch_is_a_multiple_of_the_workers_and_holds_a_pair(paired, is_difference):
@@ -119,13 +160,16 @@ def test_whole_numbers_of_very_different_ranges_are_tuned_from_wins_and_losses()
     def weakness(x):
         return jnp.sum(((x - best) / upper) ** 2)
 
-    def games(x, y, key):
-        return jnp.sum(jnp.sign(jax.nn.sigmoid(2 * (weakness(x) - weakness(y))) - jax.random.uniform(key, (8,))))
+    def games(x, y, key, stakes):
+        return jnp.sum(jnp.sign(jax.nn.sigmoid(stakes * (weakness(x) - weakness(y))) - jax.random.uniform(key, (8,))))
 
     start, options = np.array([3.0, 180.0, 2500.0]), {"lower": 0.0, "upper": upper, "integer": True, "replicates": 20}
-    result = jspsa.study(jspsa.difference(games), start, jspsa.auto(2000, workers=16), key=0, **options)
-    assert np.median(jax.vmap(weakness)(result.x)) < 0.05 * weakness(start)
-    np.testing.assert_array_equal(result.x, np.round(result.x))
+    duel, method = jspsa.difference(games), jspsa.auto(2000, workers=16)
+    for stakes, median in [(2.0, 0.05), (0.4, 0.1)]:  # in the second, the whole gap is a tenth of a match's noise
+        result = jspsa.study(duel, start, method, key=0, extras={"stakes": stakes}, **options)
+        shares = jax.vmap(weakness)(result.x) / weakness(start)
+        assert np.median(shares) < median and np.mean(shares > 0.3) <= 0.1
+        np.testing.assert_array_equal(result.x, np.round(result.x))
 
 
 def test_a_new_budget_compiles_nothing(compilations):

@@ -251,14 +251,16 @@ def test_a_checkpoint_of_the_default_method_in_format_1_is_carried_on(path):
     np.testing.assert_allclose([*result.x["w"], result.x["b"]], [1, 1, 0], atol=0.3)
 
 
-def state_layout(method):
-    state = upgrade.as_version(jax.eval_shape(method.init, jnp.zeros(3)), {"auto": 1})
+def state_layout(method, versions):
+    state = jax.eval_shape(lambda x: upgrade.as_version(method.init(x), versions), jnp.zeros(3))
     return {
         jax.tree_util.keystr(path): f"{leaf.dtype}{list(leaf.shape)}" for path, leaf in jax.tree.leaves_with_path(state)
     }
 
 
-def test_states_keep_the_layouts_that_format_1_stores():
-    """A change here needs a migration of the stored states, as `auto` has."""
-    stored = json.loads((STORED / "v1-states.json").read_text())
-    assert {name: state_layout(METHODS[name].method) for name in stored} == stored
+@pytest.mark.parametrize("file_format", [1, 2, 3])
+def test_states_keep_the_layouts_that_each_format_stores(file_format):
+    """A change here needs a new version of the state, as `auto` has. The last file has those that are new today."""
+    stored = json.loads((STORED / f"v{file_format}-states.json").read_text())
+    versions = upgrade.versions_in(file_format, {"states": upgrade.current()})
+    assert {name: state_layout(METHODS[name].method, versions) for name in stored} == stored

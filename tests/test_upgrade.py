@@ -1,4 +1,4 @@
-"""Runs of `auto` that version 0.1 stored. The files and the numbers here were made by that version."""
+"""Runs of `auto` that earlier releases stored. The files and the numbers here were made by those releases."""
 
 import pickle
 import shutil
@@ -73,15 +73,27 @@ def through_flax(state):
 
 
 @pytest.mark.parametrize("form", [lambda state: state, jax.tree.leaves, through_flax], ids=["pickle", "leaves", "flax"])
-def test_a_state_from_a_loop_of_ones_own_is_upgraded(form):
-    x, saved = pickle.loads((STORED / "v1-auto-state.pickle").read_bytes())
+@pytest.mark.parametrize(
+    ("version", "count", "iterate"), [(1, 10, [2.813112, -0.95798564]), (2, 30, [1.671068, 0.5670561])]
+)
+def test_a_state_from_a_loop_of_ones_own_is_upgraded(form, version, count, iterate):
+    x, saved = pickle.loads((STORED / f"v{version}-auto-state.pickle").read_bytes())
     state = jspsa.upgrade_state(form(saved), METHOD, x)
-    assert state[0].count == 10
-    np.testing.assert_allclose(state[0].iterate["w"], [2.813112, -0.95798564])
+    assert state[0].count == count
+    np.testing.assert_allclose(state[0].iterate["w"], iterate, rtol=1e-6)
     jax.tree.map(np.testing.assert_array_equal, jspsa.upgrade_state(form(state), METHOD, x), state)
     for _ in range(270):
         x, state = step(x, state)
     assert loss(x) < 1e-6
+
+
+def test_an_unpickled_state_goes_on_as_it_is_and_keeps_what_it_had_gained():
+    x, state = pickle.loads((STORED / "v2-auto-state.pickle").read_bytes())
+    before = loss(x)
+    for _ in range(20):
+        x, state = step(x, state)
+        assert loss(x) < 1.1 * before  # the start had six times as much
+    assert state[0].spent == 2 * 50
 
 
 def test_a_state_of_other_parameters_is_refused():

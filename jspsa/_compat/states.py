@@ -20,7 +20,10 @@ from jspsa._storage.encoding import rebuild
 
 # The class of each version of a state, the oldest first. A state that is not listed has only ever had version 1.
 # An earlier class has `like(state)`, one with its own shapes, and `upgraded(fresh)`, which is today's.
-_VERSIONS: dict[str, tuple[Any, ...]] = {"auto": (AutoState, State, Search), "gauss_newton": (GaussNewtonState, FitState),}
+_VERSIONS: dict[str, tuple[Any, ...]] = {
+    "auto": (AutoState, State, Search),
+    "gauss_newton": (GaussNewtonState, FitState),
+}
 _IN_FORMAT = {1: {"auto": 1}, 2: {"auto": 2}}  # later formats note their own
 
 _MISMATCH = (
