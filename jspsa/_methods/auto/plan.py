@@ -11,7 +11,7 @@ from jspsa._core.xla import as_data
 ROUND = 8  # comparisons for each check
 EXPLORE_FROM = 10.0  # times the usual first width; it falls to the reciprocal
 _EXPLORE_FOR = 0.8  # of the budget
-_TAPER_FOR = 0.35  # of the budget, at its end
+TAPER_FOR = 0.35  # of the budget, at its end
 _LEAST_TAPER = 0.02  # which is what remains beyond the budget
 
 
@@ -94,8 +94,8 @@ class Plan(NamedTuple):
     @property
     def taper(self) -> Array:
         """A factor on the steps, whose fall averages the noise out. An explorer is at rest before the ripples show."""
-        taper = jnp.clip(self.left / _TAPER_FOR, _LEAST_TAPER, 1)
-        return jnp.where(self.least_width > 0, _TAPER_FOR * self.left**4, 1) * taper
+        taper = jnp.clip(self.left / TAPER_FOR, _LEAST_TAPER, 1)
+        return jnp.where(self.least_width > 0, TAPER_FOR * self.left**4, 1) * taper
 
 
 def real(number: Scalar) -> Array:

@@ -8,7 +8,7 @@ from jspsa._core import trees
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, spread
 from jspsa._measuring.objective import Objective
-from jspsa._methods.auto.plan import Plan, real
+from jspsa._methods.auto.plan import TAPER_FOR, Plan, real
 from jspsa._methods.sizes import sizes_of
 
 NARROWEST = 1e-30  # within float32's range
@@ -65,7 +65,7 @@ class Region(NamedTuple):
             # Room at the iterate alone would slow it most where it is nearest, and so draw its average to the bound.
             lower, upper = self.bounds
             room = jnp.minimum(jnp.minimum(x, average) - lower, upper - jnp.maximum(x, average))
-            least = _AT_A_BOUND ** (1 - plan.left) * jnp.minimum(lengths, self.unit)
+            least = _AT_A_BOUND ** (1 - plan.left) * jnp.minimum(lengths, jnp.minimum(self.most / 3, 1) * self.unit)
             lengths = jnp.minimum(lengths, jnp.maximum(room / 2, least))
         return lengths if self.objective.space.integer is None else jnp.maximum(lengths, _NEARLY * self._grid(x))
 
@@ -81,7 +81,7 @@ class Region(NamedTuple):
         plus, minus = (jnp.clip(x[None] + side, lower[None], upper[None]) for side in (moves, -moves))
         goal = x - jnp.sum(shares[:, None] * (plus - minus), axis=0) / 2
         # Near a bound probes are narrow and blind, so the iterate keeps away until it has looked around.
-        margin = plan.left**3 * jnp.minimum(widths, 1) * self.unit
+        margin = (jnp.maximum(plan.left - TAPER_FOR, 0) / (1 - TAPER_FOR)) ** 2 * jnp.minimum(widths, 1) * self.unit
         return jnp.clip(goal, jnp.minimum(x, lower + margin), jnp.maximum(x, upper - margin))
 
     def _grid(self, x: Array) -> Array:

@@ -19,7 +19,6 @@ from jspsa._methods.auto.region import NARROWEST, Region, flat
 from jspsa._methods.sizes import sizes_of
 
 _STEEP = 2.5  # times a pair's own curvature is the least that its slope is divided by
-_FADE = 0.25  # of the average's age in a round, where the slopes are all signal
 _PROOF = 3.0  # standard errors
 _FAR = 5.0  # times the probes' effect: a fall which shows that they are narrow for the loss
 _LEEWAY, _MOST_BLIND_LEEWAY = 1.15, 1e3  # its growth at one check, and how far that goes on a plateau
@@ -128,7 +127,8 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     limited, leeway = _limited(widths, factor, state.leeway, estimates, region, plan)
 
     # Only noise averages out. Signal in the slopes means that earlier iterates were off, so those fade.
-    age = state.age * jnp.maximum(1 - _FADE * plan.batch.comparisons / plan.batch.round * estimates.signal, 0)
+    fade = plan.batch.comparisons / plan.batch.round / plan.parameters**0.5
+    age = state.age * jnp.maximum(1 - fade * estimates.signal, 0)
     weight = materialize(2 / (age + 2))
     moved, average = trees.select(is_lost, (params, params), (moved, average + weight * (moved - average)))
     way, jitter = (squares(ratio(other - average, region.unit)) for other in (start, moved))
