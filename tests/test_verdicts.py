@@ -38,11 +38,12 @@ def test_advice_names_nothing_that_is_set():
     assert "narrow the bounds" in failed and "set bounds" not in failed
 
 
+@pytest.mark.parametrize("bound", [np.inf, 5])
 @pytest.mark.parametrize(("wild", "call"), [(1e4, 99), (-1e4, 98), (1e4, 94)])
-def test_a_run_that_one_wild_value_throws_far_returns_the_point_before(wild, call):
+def test_a_run_that_one_wild_value_throws_far_returns_the_point_before(wild, call, bound):
     calls = itertools.count()
     loss = jspsa.blackbox(lambda x: wild if next(calls) == call else np.sum((x - 1) ** 2))
-    result = jspsa.minimize(loss, [0.0, 0.0], jspsa.spsa(a=0.3, c=0.5), key=0, steps=50)
+    result = jspsa.minimize(loss, [0.0, 0.0], jspsa.spsa(a=0.3, c=0.5), key=0, steps=50, lower=-bound, upper=bound)
     assert result.status == Status.DIVERGED and np.isnan(result.fun)
     np.testing.assert_allclose(result.x, 1, atol=0.05)
 

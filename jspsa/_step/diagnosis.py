@@ -29,7 +29,12 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     failing = (run.nit > 0) & (run.streak >= jnp.minimum(run.nit, 10)) & (result.fun_evals == 0)
     status = jnp.where(failing, Status.FAILED.code, result.status)
     above, exploded = trend.exploded(run.nit, run.nfev, final)
-    status = jnp.where(far & (above | exploded), Status.DIVERGED.code, status)
+    # Bounds or a large `scale` keep a run near, but one that fell may still be thrown further than it had come.
+    safe = space.to_method(run.safe)
+    come, back = (norm(trees.add(safe, end, -1.0)) for end in (x0, space.to_method(run.x)))
+    thrown = trend.fell_steadily(run.nit) & (final > trend.first) & (back > come) & (come > 0) & (not job.self_tuning)
+    far |= thrown
+    status = jnp.where(far & (above | exploded | thrown), Status.DIVERGED.code, status)
 
     deviation = result.fun_stderr * jnp.sqrt(result.fun_evals.astype(final.dtype))
     enough, unknown = result.fun_evals >= _ENOUGH_FOR_NOISE, jnp.full_like(final, jnp.nan)

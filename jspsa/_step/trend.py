@@ -63,6 +63,10 @@ class Trend(NamedTuple):
         deviation = self.noise * jnp.sqrt(nfev.astype(rise.dtype) / nit.astype(rise.dtype))  # of one measurement
         return (nit >= _LEAST_STEPS) & (rise > 3 * SIGNIFICANT * deviation), rise > 1000 * jnp.abs(self.first)
 
+    def fell_steadily(self, nit: Array) -> Array:
+        """Wild values hide a fall from the means, but not from a count."""
+        return (nit >= _LEAST_STEPS) & (self.lean < -_LOPSIDED * nit.astype(self.lean.dtype))
+
     def judge(self, nit: Array, final: Array, deviation: Array) -> tuple[Array, Array]:
         """Whether the loss clearly rose, and whether it did not clearly fall.
 
@@ -75,7 +79,7 @@ class Trend(NamedTuple):
         judged = (nit >= _LEAST_STEPS) & ~jnp.isnan(self.first)
         rose = (fall < -SIGNIFICANT * error) & (jnp.where(jnp.isnan(final), self.last, final) > self.first)
         fell = (fall > SIGNIFICANT * error) | (self.first - final > 2 * SIGNIFICANT * self.noise)
-        fell |= self.lean < -_LOPSIDED * n  # probes with a heavy tail hide a fall from the means, but not from a count
+        fell |= self.fell_steadily(nit)
         margin = SIGNIFICANT * deviation / 2**0.5  # a level is the mean of a pair, as a rule
         rose = jnp.where(jnp.isnan(deviation), rose, final - self.first > margin)
         return judged & rose, judged & ~fell & ~(self.first - final > margin)
