@@ -20,7 +20,7 @@ from jspsa._batching.reductions import folded, multiplied_out
 from jspsa._batching.threefry import apart, joined, unrolled
 from jspsa._batching.vocabulary import ELEMENTWISE, is_any_replicate, is_known, mixes_replicates
 from jspsa._core.types import Array
-from jspsa._core.xla import any_replicate
+from jspsa._core.xla import any_replicate, materialize
 
 
 class Value(NamedTuple):
@@ -92,6 +92,8 @@ class Interpreter(NamedTuple):
         elif self.axis == -1 and (output := self._keeping_last(equation, inputs)) is not None:
             outputs = [output]
         else:
+            if name == "dot_general" and self.axis == -1:  # fused with its change of shape, an operand fills no vectors
+                arrays = [materialize(value.array) if value.batched else value.array for value in inputs]
             axes = [self.axis if value.batched else None for value in inputs]
             outputs = jax.vmap(functools.partial(bind, equation), in_axes=axes, out_axes=self.axis)(*arrays)
         return [Value(output, True) for output in outputs]

@@ -81,4 +81,9 @@ def absolute_eigensystem(matrix: Array) -> tuple[Array, Array]:
 
 
 def times(matrix: Array, other: Array) -> Array:
+    # One sample makes a row or a column, and a study would run those as many tiny matrix products.
+    if matrix.ndim == other.ndim == 2 and len(other) == 1:
+        return matrix * other
+    if matrix.ndim == 2 and len(matrix) == 1:
+        return times(matrix[0], other)[None]
     return jnp.matmul(matrix, other, precision="highest")
