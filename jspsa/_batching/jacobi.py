@@ -33,29 +33,25 @@ def eigensystems(matrices: Array) -> list[Array]:
     def dot(first: Array, second: Array) -> Array:
         return materialize(functools.reduce(jnp.add, (first[:, row] * second[:, row] for row in range(n))))
 
-    def sweep(carry: Any) -> Any:
-        *pairs, unsettled, sweeps = carry
+    def rotate(left: Array, right: Array, quiet: Array, count: Array) -> tuple[Array, Array, Array, Array]:
+        a, b, ab = dot(left, left), dot(right, right), dot(left, right)
+        gap, turns = (b - a) / 2, jnp.abs(ab) > eps * eps
+        tan = materialize(jnp.where(turns, ab / (gap + jnp.copysign(jnp.sqrt(gap * gap + ab * ab), gap)), 0))
+        cos, tan = materialize(1 / jnp.sqrt(1 + tan * tan))[:, None], tan[:, None]
+        left, right = cos * (left - tan * right), cos * (right + tan * left)
+        if half > 1:  # as in a round-robin tournament
+            left, right = jnp.concatenate([left[:1], right[:1], left[1:-1]]), jnp.concatenate([right[1:], left[-1:]])
+        return (
+            materialize(left),
+            materialize(right),
+            jnp.where(turns & (ab * ab > eps * a * b), 0, quiet + 1),
+            count + 1,
+        )
 
-        def rotate(_: Array, pairs: Any) -> Any:
-            left, right, far = pairs
-            a, b, ab = dot(left, left), dot(right, right), dot(left, right)
-            gap = (b - a) / 2
-            turns = unsettled[None] & (jnp.abs(ab) > eps * eps)
-            tan = materialize(jnp.where(turns, ab / (gap + jnp.copysign(jnp.sqrt(gap * gap + ab * ab), gap)), 0))
-            cos, tan = materialize(1 / jnp.sqrt(1 + tan * tan))[:, None], tan[:, None]
-            left, right = cos * (left - tan * right), cos * (right + tan * left)
-            if half > 1:  # as in a round-robin tournament
-                left, right = (
-                    jnp.concatenate([left[:1], right[:1], left[1:-1]]),
-                    jnp.concatenate([right[1:], left[-1:]]),
-                )
-            return left, right, far | (turns & (ab * ab > eps * a * b))
-
-        left, right, far = lax.fori_loop(0, 2 * half - 1, rotate, (*pairs, jnp.zeros((half, len(unsettled)), bool)))
-        # A sweep squares what is left of the cosines, so one that met none above √eps was the last.
-        return left, right, jnp.any(far, 0), sweeps + 1
-
-    start = columns[:half], columns[half:], jnp.ones(matrices.shape[-1], bool), 0
-    left, right, *_ = lax.while_loop(lambda carry: jnp.any(carry[2]) & (carry[3] < _MOST_SWEEPS), sweep, start)
+    # A sweep over all pairs squares the cosines, so one that met none above √eps is the last.
+    sweep = 2 * half - 1
+    going = lambda carry: (jnp.min(carry[2]) < sweep) & (carry[3] < _MOST_SWEEPS * sweep)
+    start: Any = columns[:half], columns[half:], jnp.zeros((half, matrices.shape[-1]), dtype), 0
+    left, right, *_ = lax.while_loop(going, lambda carry: rotate(*rotate(*carry)), start)  # one alone would be copied
     columns = jnp.concatenate([left, right])[n % 2 :]
     return [unit[0] * jnp.sqrt(dot(columns, columns)), jnp.swapaxes(columns[:, n:], 0, 1)]
