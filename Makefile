@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks notebooks-quick bench bench-all
+.PHONY: demo test lint docs notebooks notebooks-quick bench bench-all gpu-counts gpu-times
 .PRECIOUS: $(VENV)/.%
 
 demo: $(VENV)/.plot
@@ -31,13 +31,25 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/peers.py
 
 # Every script. Those that store the peers' figures go first.
-SCRIPTS = $(shell grep -l __main__ benchmarks/*.py)
+SCRIPTS = $(filter-out benchmarks/gpu_program.py,$(shell grep -l __main__ benchmarks/*.py))
 PEERS = $(wildcard benchmarks/*_peers.py)
 SIMOPT = benchmarks/simopt_suite.py
 
-bench-all: $(VENV)/.bench $(VENV)-simopt/.ready
+bench-all: $(VENV)/.bench $(VENV)-simopt/.ready gpu-counts
 	for script in $(PEERS) $(filter-out $(PEERS) $(SIMOPT),$(SCRIPTS)); do $(BIN)/python $$script || exit; done
 	$(VENV)-simopt/bin/python $(SIMOPT)
+
+# XLA's compiler for a GPU runs without one.
+gpu-counts: $(VENV)-gpu/.ready
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python benchmarks/gpu_program.py
+
+gpu-times: $(VENV)-gpu/.ready
+	JAX_PLATFORMS=cuda $(VENV)-gpu/bin/python benchmarks/gpu_program.py times
+
+$(VENV)-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . "jax[cuda13]>=0.12"
+	touch $@
 
 # SimOpt pins NumPy, so it has an environment of its own.
 $(VENV)-simopt/.ready: pyproject.toml

@@ -1,9 +1,7 @@
 """What a study costs an H100, read from the program that XLA's GPU compiler makes. It needs no GPU.
 
-    pip install ".[gpu-counts]"
-    python benchmarks/gpu_program.py [counts] [compiles] [memory]
-
-These are counts, not times. On a GPU, `python benchmarks/gpu_program.py times` times the rows of `counts`.
+`make gpu-counts` runs `counts`, `compiles` and `memory`, which give counts and no time. On a machine with a GPU,
+`make gpu-times` runs `times`, for the same rows.
 """
 
 import functools
@@ -17,12 +15,13 @@ import numpy as np
 import optax
 from hand_written import by_hand, sphere
 from jax.experimental import topologies
-from jax.extend.core import jaxprs_in_params
 from timing import interleaved, machine, table
 
 import jspsa
 from jspsa import estimators
+from jspsa._batching.jaxprs import nested
 from jspsa._batching.layout import TURN
+from jspsa._measuring.method import bind
 
 MEMORY = 84978434048
 H100 = f"""
@@ -53,6 +52,8 @@ OTHERS = {
     "spsa2": jspsa.spsa2(**GAINS),
     "fdsa2": jspsa.fdsa2(**GAINS),
     "low_rank": jspsa.spsa(estimator=estimators.low_rank(2), **GAINS),
+    "qnspsa": jspsa.qnspsa(0.2, 0.1, lambda x, y: jnp.prod(jnp.cos((x - y) / 2) ** 2)),
+    "tuning_free": jspsa.tuning_free(20),
     "random_search": jspsa.random_search(0.5),
     "nelder_mead": jspsa.nelder_mead(1.0),
     "genetic": jspsa.genetic(3.0),
@@ -138,16 +139,17 @@ def size(shapes, by_row=False):
     return total
 
 
-def measurements(jaxpr, loops):
-    """Those outside any loop or branch. What one pass of each loop is sure to make goes into `loops`."""
-    total = 0
-    for equation in jaxpr.eqns:
-        inner = sum(measurements(part, loops) for part in jaxprs_in_params(equation.params))
-        if equation.primitive.name in ("scan", "while"):
-            loops.append(inner)
-        elif equation.primitive.name != "cond":
-            total += inner + (equation.primitive.name == "atan2" and equation.outvars[0].aval.size)
-    return total
+def sure_measurements(method, p):
+    """Those that every step makes."""
+    found = []
+
+    def step(x, key):
+        objective = bind(x, loss)
+        method.update(None, method.init(x), x, value_fn=objective, key=key)
+        found.append(objective.ledger.fixed_cost)
+
+    jax.eval_shape(step, jnp.zeros(p), jax.random.key(0))
+    return found[0]
 
 
 def runs(p, replicates, names):
@@ -164,8 +166,10 @@ def counts(names=COUNTED):
     for p, replicates in WORKLOADS:
         for name, run in runs(p, replicates, names).items():
             jaxpr, program = for_gpu(run)
-            measurements(jaxpr, loops := [])
-            kernels, waits, moved = Listing(program.as_text()).step() * 2 * replicates / max(loops)
+            measured = [e for outer in jaxpr.eqns for e in nested(outer) if e.primitive.name == "atan2"]
+            tile = max(max(equation.outvars[0].aval.shape) for equation in measured)
+            pairs = sure_measurements(COUNTED.get(name.strip("`"), COUNTED["spsa"]), p) / 2 * tile / replicates
+            kernels, waits, moved = Listing(program.as_text()).step() / pairs
             cells = f"{kernels:.1f}", f"{waits:.2f}", f"{moved / (4 * p * replicates):.1f}"
             rows.setdefault(name, []).append(cells)
     rows = [[name, *map("; ".join, zip(*cells, strict=True))] for name, cells in rows.items()]
@@ -181,6 +185,11 @@ def compiles():
     programs["a history"] = study(COUNTED["spsa"], 5, 64, record=("x", "fun"))
     programs["gauss_newton"] = study(jspsa.gauss_newton(200), 5, 64, jspsa.misfit(outputs, np.ones(5)), steps=None)
     programs["fit"] = lambda key, devices: jspsa.fit(outputs, np.ones(5), jnp.zeros(5), key=key, max_evals=200)
+    by_example = jspsa.spsa(estimator=estimators.per_example("rows"), **GAINS)
+    network = lambda x, rows: jnp.mean(jnp.tanh(rows @ x) ** 2)
+    programs["per_example"] = study(by_example, 5, 64, network, extras={"rows": np.ones((8, 5), np.float32)})
+    root, x = jspsa.adaptive_jacobian(a=0.5, c=0.5), jnp.ones(5)
+    programs["adaptive_jacobian"] = lambda key, devices: root.update(x, root.init(x), x, residual_fn=jnp.sin, key=key)
     for name, program in programs.items():
         assert "callback" not in " ".join(re.findall(r'custom_call_target="(.*?)"', for_gpu(program)[1].as_text()))
         print(f"{name} compiles, with no call to the host", flush=True)

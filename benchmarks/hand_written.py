@@ -1,9 +1,15 @@
 """`study` against the SPSA loop that a JAX user writes by hand: `python benchmarks/hand_written.py [NAME ...]`.
 
-The names are `losses`, `methods` and `first_call`. Warm runs take turns in one process.
+The names are `losses`, `methods`, `first_call` and `limit`. Warm runs take turns in one process.
 """
 
+import ctypes
+import os
+import shutil
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +99,26 @@ def with_jspsa(loss, p, replicates, steps, a, A=20):
     return lambda seed: jspsa.study(loss, x0, method, key=seed, replicates=replicates, steps=steps, progress=False).x
 
 
+def in_c(p, replicates, steps, a, A=20):
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("limit.c"), f"{folder}/limit.so"
+        flags = "-O3 -march=native -ffast-math -fopenmp -fPIC".split()
+        # Linking apart, without -ffast-math, leaves the process's floating-point mode alone.
+        subprocess.run(["gcc", *flags, "-c", source, "-o", f"{folder}/limit.o"], check=True)
+        subprocess.run(["gcc", "-shared", "-fopenmp", f"{folder}/limit.o", "-o", built, "-lm"], check=True)
+        os.environ["OMP_WAIT_POLICY"] = "passive"  # idle threads must not spin while the others are timed
+        library = ctypes.CDLL(built)
+    k = np.arange(steps)
+    a_k, c_k = np.float32([a / (k + 1 + A) ** 0.602, 0.5 / (k + 1) ** 0.101])
+
+    def run(seed):
+        out = np.empty((replicates, p), np.float32)
+        library.spsa(out.ctypes, p, replicates, steps, a_k.ctypes, c_k.ctypes, seed)
+        return out
+
+    return run
+
+
 def compare(loss, p, replicates, steps, a):
     """Nanoseconds for one step of one replicate: by hand, and with jspsa."""
     runs = [make(loss, p, replicates, steps, a) for make in (by_hand, with_jspsa)]
@@ -115,6 +141,16 @@ def report(workloads):
 def losses():
     for workloads in (STANDARD, OTHERS, HEAVY):
         report(workloads)
+
+
+def limit():
+    """Against C on the noisy sphere, in runs long enough to hide the call."""
+    for workload in [(100, 1024, 4000, 0.03), (1000, 256, 2000, 3e-3)] if shutil.which("gcc") else []:
+        runs = in_c(*workload), with_jspsa(sphere, *workload)
+        theirs, ours = (np.mean((np.asarray(run(0)) - 1) ** 2) for run in runs)
+        assert abs(ours / theirs - 1) < 0.15, f"not the same work: mean square {ours:.4g} against {theirs:.4g}"
+        theirs, ours = interleaved(runs)
+        print(f"At p = {workload[0]:,}, C is {ours / theirs:.1f} times as fast", flush=True)
 
 
 # Each from the step gain and the budget.
@@ -178,5 +214,5 @@ def first_call():
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    for section in sys.argv[1:] or ["losses", "methods", "first_call"]:
+    for section in sys.argv[1:] or ["losses", "methods", "first_call", "limit"]:
         globals()[section]()

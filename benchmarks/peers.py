@@ -3,13 +3,9 @@
 All take the same steps with the same gains, and each must end at the mean squared error that theory gives.
 """
 
-import ctypes
 import itertools
-import os
 import shutil
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import jax
@@ -19,7 +15,7 @@ import noisyopt
 import numpy as np
 import optax
 from evosax.algorithms import Open_ES
-from hand_written import by_hand, sphere, with_jspsa
+from hand_written import by_hand, in_c, sphere, with_jspsa
 from qiskit_algorithms.optimizers import SPSA
 from qiskit_algorithms.utils import algorithm_globals
 from timing import interleaved, machine, seconds, table
@@ -110,24 +106,6 @@ def noisyopt_spsa(loss, x0, a):
     return noisyopt.minimizeSPSA(loss, x0, niter=STEPS, paired=False, a=a, c=0.5).x
 
 
-def c_loop(p, replicates, a):
-    with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("limit.c"), f"{folder}/limit.so"
-        flags = "-O3 -march=native -ffast-math -fopenmp -fPIC".split()
-        # Linking apart, without -ffast-math, leaves the process's floating-point mode alone.
-        subprocess.run(["gcc", *flags, "-c", source, "-o", f"{folder}/limit.o"], check=True)
-        subprocess.run(["gcc", "-shared", "-fopenmp", f"{folder}/limit.o", "-o", built, "-lm"], check=True)
-        os.environ["OMP_WAIT_POLICY"] = "passive"  # idle threads must not spin while the others are timed
-        library = ctypes.CDLL(built)
-
-    def run(seed):
-        out, (a_k, c_k) = np.empty((replicates, p), np.float32), np.array(gains(a), np.float32)
-        library.spsa(out.ctypes, p, replicates, STEPS, a_k.ctypes, c_k.ctypes, seed)
-        return out
-
-    return run
-
-
 PEERS = {
     "jspsa": lambda p, replicates, a: with_jspsa(sphere, p, replicates, STEPS, a, A),
     "JAX by hand": lambda p, replicates, a: by_hand(sphere, p, replicates, STEPS, a, A),
@@ -135,7 +113,7 @@ PEERS = {
     "evosax": evosax_open_es,
     "Qiskit": one_at_a_time(qiskit_spsa),
     "noisyopt": one_at_a_time(noisyopt_spsa),
-} | ({"C, this loss only": c_loop} if shutil.which("gcc") else {})
+} | ({"C, this loss only": lambda p, replicates, a: in_c(p, replicates, STEPS, a, A)} if shutil.which("gcc") else {})
 
 
 def measure(p, replicates, a):

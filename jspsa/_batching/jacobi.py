@@ -41,12 +41,8 @@ def eigensystems(matrices: Array) -> list[Array]:
         left, right = cos * (left - tan * right), cos * (right + tan * left)
         if half > 1:  # as in a round-robin tournament
             left, right = jnp.concatenate([left[:1], right[:1], left[1:-1]]), jnp.concatenate([right[1:], left[-1:]])
-        return (
-            materialize(left),
-            materialize(right),
-            jnp.where(turns & (ab * ab > eps * a * b), 0, quiet + 1),
-            count + 1,
-        )
+        quiet = jnp.where(turns & (ab * ab > eps * a * b), 0, quiet + 1)
+        return materialize(left), materialize(right), quiet, count + 1
 
     # A sweep over all pairs squares the cosines, so one that met none above √eps is the last.
     sweep = 2 * half - 1

@@ -89,7 +89,7 @@ def choose_turn(layout: Layout, equations: Sequence[Any]) -> tuple[int, bool]:
         own = math.prod(sizes) ** 0.5 / 8 if name in ("dot_general", "conv_general_dilated") else sum(sizes[-1:])
         return inner * equation.params.get("length", 1) or max(layout.tile * own, _OPERATION)
 
-    if layout.axis is not None or sum(map(work, equations)) > 16 * _WAIT:
+    if layout.axis is not None or sum(map(work, equations)) > 64 * _WAIT:
         return 1, False
     return TURN, all(work(equation) <= _WAIT for equation in equations if equation.primitive.name == "cond")
 

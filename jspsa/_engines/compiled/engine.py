@@ -47,7 +47,8 @@ class CompiledEngine(Engine):
         rows, size = plan.most_steps // job.stride, self.row_bytes + self.points_bytes
         wanted = 64 if rows <= 64 or job.given.supervision.callback else 512 if rows <= 512 else 4096
         self._slots = max(1, min(wanted, _ROW_BUFFER_BYTES // size)) if job.record else 0
-        self._turn = min(program.longest_turn, job.every) if job.given.supervision.callback else program.longest_turn
+        longest = program.longest_turn if plan.most_steps >= program.longest_turn else 1
+        self._turn = min(longest, job.every) if job.given.supervision.callback else longest
 
     def _placed(self, leaf: Any) -> Any:
         """A large NumPy array goes to the devices once, and not with every chunk."""
@@ -68,6 +69,8 @@ class CompiledEngine(Engine):
     @driver_scope()
     def advance(self, until: int) -> None:
         first, every = self.tick, self.job.every
+        if until - until % self._turn > first and not self.job.given.supervision.callback:
+            until -= until % self._turn  # a part of a turn costs as much as the whole
         blocks, rows, points = self._advance(self._blocks, self._slots, np.int32(first), np.int32(until))
         status, nit = self._lanes.fetch([(run.status, run.nit) for run in blocks])
         running = bool(np.any(status == Status.RUNNING))
