@@ -116,3 +116,10 @@ def test_a_step_knows_its_bounds_its_budget_and_its_points_as_they_were_measured
     assert remaining.tolist() == [4, 2, 0]
     np.testing.assert_allclose(result.points["x"][:2], [[3, 2], [-20, 0.3]])
     np.testing.assert_allclose(admitted[0], [[0.3, 2], [-2, 0.3]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "budget"), [(jspsa.auto(1200, workers=8, paired=True), 1200), (jspsa.gauss_newton(60), 60)]
+)
+def test_the_checks_serve_a_fit_and_a_wide_paired_method(method, budget):
+    extend.check_method(method, max_evals=budget, remaining=0.1)

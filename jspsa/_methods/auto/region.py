@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jspsa._core import trees
 from jspsa._core.types import Array, Tree
-from jspsa._core.vectors import ratio, spread
+from jspsa._core.vectors import ratio, spread, squares
 from jspsa._measuring.objective import Objective
 from jspsa._methods.auto.plan import TAPER_FOR, Plan, real
 from jspsa._methods.sizes import sizes_of
@@ -83,6 +83,14 @@ class Region(NamedTuple):
         # Near a bound probes are narrow and blind, so the iterate keeps away until it has looked around.
         margin = (jnp.maximum(plan.left - TAPER_FOR, 0) / (1 - TAPER_FOR)) ** 2 * jnp.minimum(widths, 1) * self.unit
         return jnp.clip(goal, jnp.minimum(x, lower + margin), jnp.maximum(x, upper - margin))
+
+    def tethered(self, x: Array, moves: Array) -> Array:
+        """`x`, at most a probe's width outside the set of a `projection`. Further out the loss may be level."""
+        space, like = self.objective.space, self.objective.like
+        if space.projection is None:
+            return x
+        excess = x - flat(space.to_method(space.clip(space.to_user(trees.unravel(x, like)))))
+        return x - excess * jnp.maximum(1 - jnp.sqrt(ratio(jnp.mean(moves**2), squares(excess))), 0)
 
     def _grid(self, x: Array) -> Array:
         """The distance between the values of each whole-number parameter, and zero for the others."""

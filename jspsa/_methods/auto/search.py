@@ -111,7 +111,7 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     slopes = jnp.where(jnp.isnan(readings.slopes), 0, clipped(readings.slopes, spread))
     gain, boost = rules.gain(estimates, state.boost, plan)
     shares = materialize(gain * ratio(slopes, jnp.fmax(divisor, _STEEP * readings.curvatures)))
-    moved = region.stepped(x, moves, shares, widths, plan)
+    moved = region.tethered(region.stepped(x, moves, shares, widths, plan), moves)
     path, boost = rules.followed(path, boost, materialize(ratio(slopes, spread)), directions, plan)
     surprises = jnp.where(plan.least_width > 0, 0, ratio(readings.curvatures - estimates.curvature.value, divisor))
     stretch, mixing = probes.learned(mixing, directions, mixed, surprises, plan)
