@@ -7,5 +7,6 @@ extra, and is imported only when a figure is drawn.
 from jspsa.plot._fit import fit
 from jspsa.plot._histories import convergence, paths
 from jspsa.plot._scores import heatmap, histogram
+from jspsa.plot._slices import slices
 
-__all__ = ["convergence", "fit", "heatmap", "histogram", "paths"]
+__all__ = ["convergence", "fit", "heatmap", "histogram", "paths", "slices"]

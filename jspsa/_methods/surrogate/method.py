@@ -16,7 +16,7 @@ from jspsa._core.space import Space, check_params
 from jspsa._core.types import Array, Method, Tree
 from jspsa._core.vectors import ratio, spread, squares
 from jspsa._core.xla import as_data
-from jspsa._measuring.archive import Archive
+from jspsa._measuring.archive import EMPTY, Archive
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.posterior import Posterior
@@ -25,11 +25,12 @@ from jspsa._methods.reserve import kept_for_fun
 from jspsa._methods.sizes import sizes_of
 from jspsa._methods.surrogate import design, fitting
 from jspsa._methods.surrogate.model import Frame, Model, walls_among
-from jspsa._methods.surrogate.process import Process, rounding
 from jspsa._transforms.bounds import bounded
 
 _ROUNDS = 40  # steps in a budget, unless `workers` makes them fewer
 _MOST_ROWS, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 100, 32
+_EXPLORING = 0.5  # the share of the measurements in which every second one looks for another valley
+_PER, _BLIND = 2, 1
 _SHARED = 4, 8  # the least and the most measurements to a seed, if they are paired
 _NO_BOUND = 1e3  # times the start's size: a range so wide only stands for infinity
 
@@ -80,7 +81,7 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
             centre=x + 0,
             plan=zeros(size, p),
             leeway=zeros() + 1,
-            hyper=zeros(_MOST_OUTCOMES, fitting.count_hyperparameters(p)),
+            hyper=zeros(_MOST_OUTCOMES, fitting.count_hyperparameters(p, paired)),
             known=zeros(_MOST_OUTCOMES, dtype=bool),
             unlearned=zeros(dtype=jnp.int32),
             covariance=zeros(p, p),
@@ -143,33 +144,31 @@ def _think(
     frame, spans = _frame(state, space, like)
     points = (archive.points - state.centre[None]) / spans[None]
     kept = _most_useful(archive, points)
-    rows = fitting.Rows(
-        points[kept],
-        spans,
-        archive.seeds[kept] if paired else None,
-        archive.done[kept],
-        archive.out[kept],
-        archive.failed[kept],
-    )
-    is_due = ~state.known[0] | (2 * state.unlearned >= size) | ~archive.out.any()
-    learn = is_due & (jnp.sum(archive.done) >= jnp.clip(evals // 4, 2, (2 * p + 2)))
+    seeds, states = archive.seeds[kept] if paired else None, archive._replace(states=archive.states[kept])
+    rows = fitting.Rows(points[kept], seeds, states.done, states.out, states.failed)
+    done, out = jnp.sum(rows.done), jnp.sum(rows.out)
+    learn = (~state.known[0] | (2 * state.unlearned >= size) | (out == 0)) & (done >= jnp.clip(evals // 4, 2, _BLIND*(2 * p + 2)))
+    fresh = jnp.where(learn, jnp.maximum(state.unlearned / done, ~state.known[0]), 0)
     columns = archive.values[kept].T, jnp.arange(k) == 0, state.hyper[:k], state.known[:k]
-    processes, hyper, known = lax.map(lambda column: fitting.fit(rows, learn, *column), columns)
+    processes, hyper, known = lax.map(lambda column: fitting.fit(rows, spans, fresh, *column), columns)
     model = Model(processes, rows, walls_among(rows), frame)
 
-    # Points that are out tell nothing yet, but the plan counts on them.
-    told = model._replace(processes=processes._replace(used=processes.used & rows.done[None]))
     start = frame.admit((state.start - state.centre) / spans)
-    x, levels, is_unfit = told.descend(start)
-    gain, error, level, is_better = _compare(told.loss, start, x)
-    has_left = known.any() & (is_better | is_unfit)
-    turns = archive.arrived + jnp.sum(archive.out) + jnp.arange(size)
-    exploring = (turns % 2 == 1) & (turns + archive.count - turns[0] < 0.5 * (evals + archive.count - turns[0]))
-    plan, covariance, slices = design.choose(model, x, levels, seed, shared, exploring)
+    x, shape, is_unfit = model.descend(start)
+    by_slope, covariance = shape.sensitivity()
+    tried = design.candidates(model, start, x, shape, seed, size)
+    turns = archive.arrived + out + jnp.arange(size)
+    earlier = archive.count - turns[0]
+    exploring = (turns % _PER == 1) & (turns + earlier < _EXPLORING * (evals + earlier))
+    plan, slices = design.choose(model, tried, shape, by_slope, shared, exploring), design.slices(model.loss, tried)
 
-    loss = model.loss
+    loss, ends = model.loss, tried.means[0, -2:]
+    error = jnp.sqrt(jnp.maximum(tried.variances[0, -2:].sum() - 2 * tried.crosses[0, 0, -2], 0))
+    fall, levels = ends[0] - ends[1], loss.unwarp(ends)
+    has_left, gain = known.any() & ((fall > error) | is_unfit), levels[0] - levels[1]
     is_dull = learn & (jnp.max(jnp.where(rows.done, loss.levels, loss.best)) - loss.best < jnp.sqrt(loss.sizes[4]))
     centre, missed = state.centre + spans * x, jnp.where(has_left, 0, x - start)
+    slices = jnp.where(known[0], slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]), jnp.inf)
     state = state._replace(
         centre=jnp.where(known.any(), centre, state.centre),
         plan=state.centre[None] + spans[None] * plan,
@@ -178,33 +177,17 @@ def _think(
         known=state.known.at[:k].set(known),
         unlearned=jnp.where(learn, 0, state.unlearned),
         covariance=(covariance + jnp.outer(missed, missed)) * jnp.outer(spans, spans),
-        slices=slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]),
+        slices=slices,
     )
-    return state, jnp.where(has_left, centre, state.start), {"gain": (gain, error), "level": level}
+    reports = {"gain": (gain, error * ratio(jnp.abs(gain), jnp.abs(fall), 1)), "level": loss.origin + levels[1]}
+    return state, jnp.where(has_left, centre, state.start), reports
 
 
 def _most_useful(archive: Archive, points: Array) -> Array:
-    """The rows to model, those that are done first. The newest were chosen for their worth; then come the nearest."""
-    n = len(points)
-    kept = jnp.arange(n)
-    if n > _MOST_ROWS:
-        is_new = (archive.count - 1 - kept) % n < _MOST_ROWS // 2
-        kept = jnp.argsort(jnp.where(archive.states > 0, jnp.where(is_new, 0, squares(points)), jnp.inf))[:_MOST_ROWS]
-    return kept[jnp.argsort(~archive.done[kept])]
-
-
-def _compare(loss: Process, start: Array, x: Array) -> tuple[Array, Array, Array, Array]:
-    """How far the loss at `x` lies below the start's, the error of that, the loss itself, and whether to go there."""
-    both = jnp.stack([start, x])
-    (means, _, white), prior = loss.predict(both), loss.prior(both, both)
-    variance = prior[0, 0] + prior[1, 1] - 2 * prior[0, 1] - squares(white[0] - white[1])
-    fall, error, levels = (
-        means[0] - means[1],
-        jnp.sqrt(jnp.maximum(variance, rounding(prior[0, 0]))),
-        loss.unwarp(means),
-    )
-    gain = levels[0] - levels[1]
-    return gain, error * ratio(jnp.abs(gain), jnp.abs(fall), 1), loss.origin + levels[1], fall > error
+    """The rows to model, those that are out last. The newest were chosen for their worth; then come the nearest."""
+    is_new = (archive.count - 1 - jnp.arange(len(points))) % len(points) < _MOST_ROWS // 2
+    uses = jnp.where(archive.out, 1, jnp.where(archive.states == EMPTY, -jnp.inf, -squares(points) * ~is_new))
+    return jnp.argsort(uses)[-_MOST_ROWS:]
 
 
 def _posterior(state: State, params: Tree, objective: Objective) -> Posterior:

@@ -10,7 +10,6 @@ Derivatives are written out, since those of `jax.jacfwd` take long to compile.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import squares
@@ -52,7 +51,7 @@ def mixed(sizes: Array, parts: list[Any]) -> Any:
 
 
 class Process(NamedTuple):
-    """The posterior. Levels are warped, and in units of `scale` above `origin`. Only `used` rows lower its variance."""
+    """The posterior. Levels are warped, and in units of `scale` above `origin`."""
 
     metric: Array
     sizes: Array  # the variances of the signal's parts, then σ² and κ², then those of a seed's parts
@@ -60,63 +59,46 @@ class Process(NamedTuple):
     origin: Array
     scale: Array
     points: Array  # of the rows, times the metric
-    used: Array
-    factor: Array  # Cholesky's, of the rows' covariance
+    whitener: Array  # the inverse of Cholesky's factor of their covariance
     weights: Array
     levels: Array
     best: Array
 
-    def prior(self, x: Array, y: Array) -> Array:
-        return mixed(self.sizes, Kernel.between(x @ self.metric, y @ self.metric).signal())
-
-    def _whitened(self, cross: Array) -> Array:
-        return solve_triangular(self.factor, (cross * self.used[None]).T, lower=True).T * self.used[None]
-
-    def predict(self, x: Array) -> tuple[Array, Array, Array]:
-        """The mean and variance at each row of `x`, and its whitened covariance with the measurements."""
+    def predict(self, x: Array, among: Array) -> tuple[Array, Array, Array]:
+        """The mean and variance at each row of `x`, and its whitened covariance with the rows `among`."""
         kernel = Kernel.between(x @ self.metric, self.points)
-        cross = mixed(self.sizes, kernel.signal())
-        white, prior = self._whitened(cross), mixed(self.sizes, Kernel(*[kernel.left[:, 0]] * 3).signal())
-        return cross @ self.weights, jnp.maximum(prior - squares(white), rounding(prior)), white
+        cross, prior = (mixed(self.sizes, k.signal()) for k in (kernel, Kernel(*[kernel.left[:, 0]] * 3)))
+        white = cross @ self.whitener.T * among[None]
+        return cross @ self.weights, jnp.maximum(prior - squares(white), jnp.finfo(x.dtype).eps * prior), white
 
-    def derivatives(self, x: Array) -> tuple[Array, Array]:
-        """The mean's gradient and Hessian at one point."""
-        u, v, w = x @ self.metric, self.points, self.weights
-        kernel, apart = Kernel.between(u[None], v), v - u[None]
-        by_dot, by_left = (slope[0] * w for slope in kernel.slopes(self.sizes))
-        bend = 4 * mixed(self.sizes[2:], kernel.stationary(2)) * w[None]
-        hessian = (apart.T * bend) @ apart + (v.T * (2 * self.sizes[1] * w)[None]) @ v
-        hessian += 2 * by_left.sum() * jnp.eye(len(x), dtype=x.dtype)
-        return self.metric @ (by_dot @ v + 2 * by_left.sum() * u), self.metric @ hessian @ self.metric.T
-
-    def tangent(self, x: Array, others: Array, white: Array) -> tuple[Array, Array]:
-        """The covariance of the value and gradient at `x`: with themselves, and with `others`, which are `white`."""
-        u, n, (bowl, quadratic, smooth, rough) = x @ self.metric, len(self.points), self.sizes[:4]
-        v = jnp.concatenate([self.points, others @ self.metric, u[None]])
-        kernel = Kernel.between(u[None], v)
+    def tangent(self, x: Array, others: Array) -> Array:
+        """The prior covariance of the value and gradient at `x` with `others`, which are times the metric."""
+        u = x @ self.metric
+        kernel = Kernel.between(u[None], others)
         by_dot, by_left = kernel.slopes(self.sizes)
-        cross = jnp.concatenate(
-            [mixed(self.sizes, kernel.signal()), self.metric @ (by_dot * v.T + 2 * by_left * u[:, None])]
-        )
-        evenly = (bowl + 2 * quadratic * (1 + u @ u) + smooth + 5 / 3 * rough) * jnp.eye(len(x), dtype=x.dtype)
-        slopes = self.metric @ (evenly + (4 * bowl + 2 * quadratic) * jnp.outer(u, u)) @ self.metric.T
-        prior, own = jnp.block([[cross[:, -1][None]], [cross[1:, -1:], slopes]]), self._whitened(cross[:, :n])
-        return prior + rounding(prior) - own @ own.T, cross[:, n:-1] - own @ white.T
+        slopes = self.metric @ (by_dot * others.T + 2 * by_left * u[:, None])
+        return jnp.concatenate([mixed(self.sizes, kernel.signal()), slopes])
+
+    def around(self, x: Array, among: Array) -> tuple[Array, Array, Array, Array]:
+        """The mean's gradient and Hessian, the covariance of the value and gradient, and their whitened `tangent`."""
+        u, v, w, metric, eye = x @ self.metric, self.points, self.weights, self.metric, jnp.eye(len(x), dtype=x.dtype)
+        kernel, apart, (bowl, quadratic, smooth, rough) = Kernel.between(u[None], v), v - u[None], self.sizes[:4]
+        hessian = (apart.T * (4 * mixed(self.sizes[2:], kernel.stationary(2)) * w[None])) @ apart
+        hessian += (v.T * (2 * quadratic * w)[None]) @ v + 2 * (kernel.slopes(self.sizes)[1][0] @ w) * eye
+
+        cross, norm = self.tangent(x, v), u @ u
+        value, evenly = mixed(self.sizes, Kernel(norm, norm, norm).signal()), bowl + 2 * quadratic * (1 + norm)
+        both, outer = metric @ u * (evenly + 2 * bowl * norm), (4 * bowl + 2 * quadratic) * jnp.outer(u, u)
+        slopes = metric @ ((evenly + smooth + 5 / 3 * rough) * eye + outer) @ metric.T
+        prior, white = jnp.block([[value, both[None]], [both[:, None], slopes]]), cross @ self.whitener.T
+        covariance = prior - (white * among[None]) @ white.T + jnp.finfo(x.dtype).eps * prior
+        return (cross @ w)[1:], metric @ hessian @ metric.T, covariance, white
 
     def noise(self, above: Array) -> Array:
         """The variance that is a measurement's own, at a level so far above the best."""
         return self.sizes[4] + self.sizes[5] * above**2
 
-    def shared(self, x: Array, y: Array, above_x: Array, above_y: Array) -> Array:
-        """The covariance of the noise of two measurements with one seed, row by row."""
-        u, v = x @ self.metric, y @ self.metric
-        return mixed(self.sizes[6:], Kernel(jnp.sum(u * v, 1), squares(u), squares(v)).seeded(above_x, above_y))
-
     def unwarp(self, level: Array) -> Array:
         """In the outcome's own units, above `origin`."""
         z = level * self.scale
         return jnp.where(z > 0, self.knee * jnp.sinh(z / self.knee), z)
-
-
-def rounding(variance: Array) -> Array:
-    return jnp.finfo(variance.dtype).eps * variance
