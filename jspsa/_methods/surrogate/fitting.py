@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import squares
-from jspsa._methods.surrogate.process import Kernel, Process
+from jspsa._methods.surrogate.process import Kernel, Process, mixed
 
 _PRIORS = {  # the median, the deviation of the logarithm, and whether the median is a share of the outcome's spread
     "knee": (10.0, 3.0, True),
@@ -103,21 +103,22 @@ def fit(
         sizes = jnp.exp(2 * (hyper - jnp.where(has_units, jnp.log(scale), 0))[first + 1 :])
         metric = _metric(hyper, spans)
         kernel = Kernel.between(x @ metric, x @ metric)
-        parts = [*kernel.signal(), eye * inflation[None], eye * (inflation * above**2)[None]]
+        parts, own = kernel.signal(), inflation[None] * jnp.stack([jnp.ones_like(above), above**2])
         if rows.seeds is not None:
             same = (rows.seeds[:, None] == rows.seeds[None]) & (rows.seeds >= 0)[None] | (eye > 0)
             parts += [same * part for part in kernel.seeded(above[:, None], above[None])]
-        stack = jnp.stack(parts) * (1 + eye * jitter * (1 + kernel.left))[None]
-        covariance = jnp.where(used[:, None] & used[None], jnp.tensordot(sizes, stack, 1), eye)
+        covariance = mixed(jnp.delete(sizes, np.arange(4, 6)), parts) * (1 + eye * jitter * (1 + kernel.left))
+        covariance = jnp.where(used[:, None] & used[None], covariance + eye * (sizes[4:6] @ own)[None], eye)
         factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
-        whitener = solve_triangular(factor, eye, lower=True) * used[:, None]
-        weights = (done * (whitener @ z)) @ whitener
-        shares_of = sizes[:, None] * (stack @ weights)  # what each part explains of z
-        levels = shares_of[:4].sum(0)
+        whitener = solve_triangular(factor, eye, lower=True).T  # LAPACK's columns are rows here
+        weights = whitener @ (done * (z @ whitener))
+        effects = jnp.stack([part @ weights for part in parts])
+        effects = sizes[:, None] * jnp.concatenate([effects[:4], own * weights[None], effects[4:]])
+        levels = effects[:4].sum(0)
         process = Process(metric, sizes, knee, origin, scale, x @ metric, whitener, weights, levels, lowest(levels))
 
         # Huber's weights. A constraint has none, since rare large values may be all that it is about.
-        sureness, noise = done.astype(dtype) @ whitener**2, process.noise(above)
+        sureness, noise = whitener**2 @ done.astype(dtype), process.noise(above)
         misses = jnp.abs(weights) / sureness * lax.rsqrt(jnp.maximum(1 / sureness - (inflation - 1) * noise, noise))
         inflation = jnp.where(is_loss & done, jnp.fmax(misses / _OUTLIER, 1), 1)
 
@@ -128,21 +129,22 @@ def fit(
                 by_dot, by_left = by_dot - 2 * shape, by_left + shape
             i, j = np.indices((p, p)).reshape(2, -1) if first > p else np.diag_indices(p)
             chain = jax.jacfwd(lambda h: (lambda m: m @ m.T)(_metric(h, spans))[i, j])(hyper[:first])
-            products, w, told = x[:, i] * x[:, j], weights[:, None], whitener * done[:, None]
+            products, w, told = x[:, i] * x[:, j], weights[:, None], whitener * done[None]
 
             # dK α and tr(K⁻¹ dK) for each hyperparameter. The knee's stand for its change to z.
             by_metric = x[:, i] * (by_dot @ (x * w))[:, j] + products * (by_left @ w) + by_left.T @ (products * w)
-            by_knee, inverse = -2 * knee / scale * (arcsinh - bent / root), told.T @ told
-            pulls = jnp.hstack([by_metric @ chain, by_knee[:, None], 2 * shares_of.T])
+            by_knee, inverse = -2 * knee / scale * (arcsinh - bent / root), told @ told.T
+            pulls = jnp.hstack([by_metric @ chain, by_knee[:, None], 2 * effects.T])
             by_metric = (x.T @ (inverse * by_dot) @ x)[i, j] + 2 * jnp.einsum("ij,ij->i", inverse, by_left) @ products
-            by_sizes = 2 * sizes * jnp.tensordot(stack, inverse, 2)
+            by_parts = [jnp.vdot(part, inverse) for part in parts]
+            by_sizes = 2 * sizes * jnp.hstack([*by_parts[:4], own @ jnp.diagonal(inverse), *by_parts[4:]])
             traces = jnp.hstack([by_metric @ chain, -2 * (bent / root) @ (bent / root), by_sizes])
 
             noise = process.noise(jnp.maximum(-process.best, 0) * ~is_loss) + sizes[6:8].sum()
             short = jnp.exp(jnp.minimum(3 * jnp.log(_LINEAR * scale * jnp.sqrt(noise) / knee), 30))
             floor = jnp.where(places == first, 9 * short / (1 + short), 0)  # a soft one, under the knee
             gradient = (traces - weights @ pulls) / 2 + precision @ (hyper - prior(scale)) - 3 * jnp.log1p(short) * floor
-            information = (told @ pulls).T @ (told @ pulls) / 2 + precision + jnp.diag(0.5 + floor**2)
+            information = (pulls.T @ told) @ (pulls.T @ told).T / 2 + precision + jnp.diag(0.5 + floor**2)
             step = -cho_solve((lax.linalg.cholesky(information, symmetrize_input=False), True), gradient)
             # Where the last step overshot, the slope along it tells by how much.
             overshot = jnp.fmin(jnp.fmax(last @ gradient / (last @ information @ last), 0), 3)

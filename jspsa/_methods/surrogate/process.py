@@ -59,7 +59,7 @@ class Process(NamedTuple):
     origin: Array
     scale: Array
     points: Array  # of the rows, times the metric
-    whitener: Array  # the inverse of Cholesky's factor of their covariance
+    whitener: Array  # the inverse of the upper Cholesky factor of their covariance
     weights: Array
     levels: Array
     best: Array
@@ -68,7 +68,7 @@ class Process(NamedTuple):
         """The mean and variance at each row of `x`, and its whitened covariance with the rows `among`."""
         kernel = Kernel.between(x @ self.metric, self.points)
         cross, prior = (mixed(self.sizes, k.signal()) for k in (kernel, Kernel(*[kernel.left[:, 0]] * 3)))
-        white = cross @ self.whitener.T * among[None]
+        white = cross @ self.whitener * among[None]
         return cross @ self.weights, jnp.maximum(prior - squares(white), jnp.finfo(x.dtype).eps * prior), white
 
     def tangent(self, x: Array, others: Array) -> Array:
@@ -90,7 +90,7 @@ class Process(NamedTuple):
         value, evenly = mixed(self.sizes, Kernel(norm, norm, norm).signal()), bowl + 2 * quadratic * (1 + norm)
         both, outer = metric @ u * (evenly + 2 * bowl * norm), (4 * bowl + 2 * quadratic) * jnp.outer(u, u)
         slopes = metric @ ((evenly + smooth + 5 / 3 * rough) * eye + outer) @ metric.T
-        prior, white = jnp.block([[value, both[None]], [both[:, None], slopes]]), cross @ self.whitener.T
+        prior, white = jnp.block([[value, both[None]], [both[:, None], slopes]]), cross @ self.whitener
         covariance = prior - (white * among[None]) @ white.T + jnp.finfo(x.dtype).eps * prior
         return (cross @ w)[1:], metric @ hessian @ metric.T, covariance, white
 
