@@ -17,7 +17,7 @@ _CANDIDATES = 512
 _SHORTEST, _LONGEST = 0.003, 1.5  # of their moves from the minimum, in the model's reach
 _NEAREST = 0.03  # the least share of the box over which points are scattered
 _HOPE = 2.0  # errors below its mean, at which another valley is judged
-_UNSURE = 1.0
+_UNSURE, _A = 1.0, 0.0
 
 
 class Candidates(NamedTuple):
@@ -77,7 +77,7 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, share
     """
     processes, (points, means, variances, white, crosses) = model.processes, tried
     above = jnp.sqrt(jnp.maximum(means - processes.best[:, None], 0) ** 2 + _UNSURE * variances)
-    noises, chance = jax.vmap(Process.noise)(processes, above), 1 / (1 + model.risk(points) ** 2)
+    noises, chance = jax.vmap(Process.noise)(processes, above) + (_A * above)**2, 1 / (1 + model.risk(points) ** 2)
     is_paired, sizes = model.rows.seeds is not None, processes.sizes.T[:, :, None]
     seeded = mixed(sizes[6:], [1, 1, above**2]) if is_paired else 0
     # A constraint's error costs its price times the margin.

@@ -31,6 +31,7 @@ _PRIORS = {  # the median, the deviation of the logarithm, and whether the media
 _LENGTH, _COMMON, _APART = 0.5, 1.0, 0.6  # a length's median in spans; the deviations of the logs' mean, and from it
 _TILT, _TILTED_UP_TO = 0.3, 12  # the deviation of a row of tilts; parameters
 _LINEAR = 10.0  # the warp's knee lies at least so many deviations of the noise up
+_C = 0.5
 _OUTLIER = 3.0  # leave-one-out errors
 _PASSES, _STRIDE, _SETTLED = 12, 1.5, 0.5  # of a fit: the most, the longest step, the gain in likelihood that ends it
 
@@ -144,7 +145,7 @@ def fit(
             short = jnp.exp(jnp.minimum(3 * jnp.log(_LINEAR * scale * jnp.sqrt(noise) / knee), 30))
             floor = jnp.where(places == first, 9 * short / (1 + short), 0)  # a soft one, under the knee
             gradient = (traces - weights @ pulls) / 2 + precision @ (hyper - prior(scale)) - 3 * jnp.log1p(short) * floor
-            information = (pulls.T @ told) @ (pulls.T @ told).T / 2 + precision + jnp.diag(0.5 + floor**2)
+            information = (pulls.T @ told) @ (pulls.T @ told).T / 2 + precision + jnp.diag(_C + floor**2)
             step = -cho_solve((lax.linalg.cholesky(information, symmetrize_input=False), True), gradient)
             # Where the last step overshot, the slope along it tells by how much.
             overshot = jnp.fmin(jnp.fmax(last @ gradient / (last @ information @ last), 0), 3)

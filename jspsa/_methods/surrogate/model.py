@@ -16,7 +16,7 @@ MARGIN = 2.0  # standard errors by which the answer keeps a constraint
 PENALTY = 1e3  # for a violation, where the loss and the constraint are in units of their spreads
 _RISK = 0.25  # the answer is at least twice as far from where measurements fail as from one that did not
 _STEPS, _DAMPINGS = 12, 8  # of a descent, and of each of its steps
-_DOUBT = 1.0
+_DOUBT, _B = 1.0, 4.0
 
 
 class Frame(NamedTuple):
@@ -57,7 +57,7 @@ class Shape(NamedTuple):
         covariance = jnp.tensordot(self.prices**2, self.covariances[:, 1:, 1:], 1)
         # No error moves it further than the model reaches, however flat that is.
         errors = jnp.abs(jnp.sum(self.axes * (covariance @ self.axes), 0))
-        by_slope = (self.axes * ratio(1, jnp.sqrt(self.curvatures**2 + 4 * errors))[None]) @ self.axes.T
+        by_slope = (self.axes * ratio(1, jnp.sqrt(self.curvatures**2 + _B * errors))[None]) @ self.axes.T
         if len(self.prices) == 1:
             return by_slope, by_slope @ covariance @ by_slope
         active = self.slopes[1:] * (self.prices[1:, None] > 0)
