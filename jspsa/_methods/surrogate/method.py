@@ -28,11 +28,11 @@ from jspsa._methods.surrogate.model import Frame, Model, walls_among
 from jspsa._transforms.bounds import bounded
 
 _ROUNDS = 40  # steps in a budget, unless `workers` makes them fewer
-_MOST_ROWS, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 100, 32
+_MOST_ROWS, _MOST_PLANNED, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 256, 100, 32
 _EXPLORING = 0.5  # the share of the measurements in which every second one looks for another valley
 _PER, _BLIND = 2, 1
 _SHARED = 4, 8  # the least and the most measurements to a seed, if they are paired
-_NO_BOUND = 1e3  # times the start's size: a range so wide only stands for infinity
+_NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
 
 class State(NamedTuple):
@@ -42,7 +42,7 @@ class State(NamedTuple):
     archive: Archive
     start: Array
     centre: Array
-    plan: Array  # the next points
+    plan: Array  # the next points. Where it is infinite, they are scattered
     leeway: Array  # a factor on the spans that no bounds set
     hyper: Array  # each outcome's hyperparameters
     known: Array  # whether those have been fitted
@@ -79,13 +79,13 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
             archive=Archive.empty(max(evals, size), params),
             start=x + 0,
             centre=x + 0,
-            plan=zeros(size, p),
+            plan=zeros(_MOST_PLANNED, p) + jnp.inf,
             leeway=zeros() + 1,
             hyper=zeros(_MOST_OUTCOMES, fitting.count_hyperparameters(p, paired)),
             known=zeros(_MOST_OUTCOMES, dtype=bool),
             unlearned=zeros(dtype=jnp.int32),
-            covariance=zeros(p, p),
-            slices=zeros(4, p, design.SLICE),
+            covariance=jnp.diag(zeros(p) + jnp.inf),
+            slices=zeros(4, p, design.SLICE) + jnp.inf,
         )
 
     def step(_: Tree, state: State, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, State]:
@@ -98,13 +98,14 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
         before, (frame, spans) = objective.recall(state.archive), _frame(state, objective.space, objective.like)
         turns = (before.arrived + jnp.sum(before.out) + jnp.arange(size)).astype(jnp.int32)
         scattered = state.centre[None] + spans[None] * design.scatter(frame, seed.fold("scatter"), turns)
-        points = jnp.where(turns[:, None] == 0, state.start[None], jnp.where(state.known.any(), state.plan, scattered))
+        planned = _padded(state.plan, size)
+        points = jnp.where(turns[:, None] == 0, state.start[None], jnp.where(planned < jnp.inf, planned, scattered))
         count = jnp.where((state.count == 0) & before.done.any(), 0, size)  # `earlier` rows are modelled first
         archive = objective.remember(before, points, seed, shared=shared, count=count)
         unlearned = state.unlearned + jnp.sum(archive.news_since(before), dtype=jnp.int32)
 
         # One replicate at a time: each has matrices of its own, and loops of its own lengths.
-        think = sequential_vmap(functools.partial(_think, paired=paired, shared=shared))
+        think = sequential_vmap(functools.partial(_think, size=min(size, _MOST_PLANNED), shared=shared, paired=paired))
         state = state._replace(archive=archive, unlearned=unlearned)
         state, answer, reports = think(state, objective.space, objective.like, seed.fold("design"), as_data(evals))
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, workers=workers, **reports)
@@ -113,6 +114,10 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
         return updates, state._replace(count=optax.safe_increment(state.count))
 
     return measuring("surrogate", init, step)
+
+
+def _padded(plan: Array, rows: int) -> Array:
+    return jnp.pad(plan[:rows], ((0, max(rows - len(plan), 0)), (0, 0)), constant_values=jnp.inf)
 
 
 def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
@@ -127,20 +132,20 @@ def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
         grid = flat(space.integer) * trees.ravel(space.unit(trees.unravel(centre, like)))
         size = jnp.maximum(size, 4 * grid)
     guess = jnp.maximum(size * state.leeway, 2 * jnp.abs(centre - start))
-    spans = jnp.where((width > 0) & (width < _NO_BOUND * jnp.maximum(guess, 2)), width, guess)
+    widest = jnp.where(unscaled, _NO_BOUND, _NO_BOUND_IF_SCALED) * jnp.maximum(guess, 2)
+    spans = jnp.where((width > 0) & (width < widest), width, guess)
     local = lambda x: (x - centre) / spans
     admit = lambda x: local(Objective(jnp.sum, like, {}, space).admitted(centre + spans * x))
-    is_projected = getattr(space, "projection", None) is not None
-    return Frame(local(lower), local(upper), None if grid is None else grid / spans, admit, is_projected), spans
+    return Frame(local(lower), local(upper), None if grid is None else grid / spans, admit, space.projection is not None), spans
 
 
-@functools.partial(jax.jit, static_argnames=("paired", "shared"))
+@functools.partial(jax.jit, static_argnames=("size", "shared", "paired"))
 @jax.default_matmul_precision("highest")
 def _think(
-    state: State, space: Space, like: Tree, seed: Seed, evals: Array, *, paired: bool, shared: int
+    state: State, space: Space, like: Tree, seed: Seed, evals: Array, *, size: int, shared: int, paired: bool
 ) -> tuple[State, Array, dict]:
     """The state with a new model and plan, the best point, and what to report of it."""
-    archive, (size, p), k = state.archive, state.plan.shape, state.archive.values.shape[1]
+    archive, p, k = state.archive, len(state.start), state.archive.values.shape[1]
     frame, spans = _frame(state, space, like)
     points = (archive.points - state.centre[None]) / spans[None]
     kept = _most_useful(archive, points)
@@ -168,15 +173,16 @@ def _think(
     has_left, gain = known.any() & ((fall > error) | is_unfit), levels[0] - levels[1]
     is_dull = learn & (jnp.max(jnp.where(rows.done, loss.levels, loss.best)) - loss.best < jnp.sqrt(loss.sizes[4]))
     centre, missed = state.centre + spans * x, jnp.where(has_left, 0, x - start)
+    covariance = (covariance + jnp.outer(missed, missed)) * jnp.outer(spans, spans)
     slices = jnp.where(known[0], slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]), jnp.inf)
     state = state._replace(
         centre=jnp.where(known.any(), centre, state.centre),
-        plan=state.centre[None] + spans[None] * plan,
+        plan=_padded(jnp.where(known.any(), state.centre[None] + spans[None] * plan, jnp.inf), _MOST_PLANNED),
         leeway=jnp.minimum(state.leeway * jnp.where(is_dull, 2, 1), _NO_BOUND),
         hyper=state.hyper.at[:k].set(hyper),
         known=state.known.at[:k].set(known),
         unlearned=jnp.where(learn, 0, state.unlearned),
-        covariance=(covariance + jnp.outer(missed, missed)) * jnp.outer(spans, spans),
+        covariance=jnp.where(known[0], covariance, jnp.diag(spans + jnp.inf)),
         slices=slices,
     )
     reports = {"gain": (gain, error * ratio(jnp.abs(gain), jnp.abs(fall), 1)), "level": loss.origin + levels[1]}
