@@ -74,8 +74,14 @@ def job(kind, p, number, draw=0):
         if kind == "growing noise":
             error = error / 2 + gap(x) / noise * (luck.exponential() - 1) / 2
         if kind == "paired":
-            error = 3 * error + 3 * luck.normal(size=p) @ (x / width) + np.random.default_rng([seed, *x.view(np.uint32)]).normal() / 3
-        if kind == "failures" and (luck.random() < 0.1 or (x / width - best) @ (best - start) > 0.1 * np.linalg.norm(best - start)):
+            error = (
+                3 * error
+                + 3 * luck.normal(size=p) @ (x / width)
+                + np.random.default_rng([seed, *x.view(np.uint32)]).normal() / 3
+            )
+        if kind == "failures" and (
+            luck.random() < 0.1 or (x / width - best) @ (best - start) > 0.1 * np.linalg.norm(best - start)
+        ):
             return np.nan
         return offset + gap(x) + noise * error * (kind != "no noise")
 
@@ -99,9 +105,15 @@ def main(draw=1, count=4):
                     if factory is jspsa.surrogate and kind in SMOOTH:
                         low, high = result.x_interval()
                         held += list((low <= one.best) & (one.best <= high))
-        print(f"{kind}:", "; ".join(f"{f.__name__} {np.median(found[-1]):.2f}" for f, found in figures.items()), flush=True)
+        print(
+            f"{kind}:",
+            "; ".join(f"{f.__name__} {np.median(found[-1]):.2f}" for f, found in figures.items()),
+            flush=True,
+        )
     for factory, found in figures.items():
-        print(f"{factory.__name__}: score {np.median(found, 1).mean():.2f}; {np.mean(np.array(found) > 0):.1%} worse than the start")
+        print(
+            f"{factory.__name__}: score {np.median(found, 1).mean():.2f}; {np.mean(np.array(found) > 0):.1%} worse than the start"
+        )
     print(f"95% intervals hold {np.mean(held):.0%} of {len(held)} parameters")
 
 

@@ -56,7 +56,9 @@ def main(runs=20, *names):
         kept = {"type": "ineq", "fun": lambda x, means=means: -np.array(means(x)[1])}
         kept = kept if of_limits else {"type": "eq", "fun": lambda x: x.sum() - 1}
         starts = np.random.default_rng(0).uniform(lower, upper, (int(runs), p))
-        solve = lambda x0: scipy.optimize.minimize(lambda x: means(x)[0], x0, bounds=[(lower, upper)] * p, constraints=kept)  # noqa: B023
+        solve = lambda x0: scipy.optimize.minimize(
+            lambda x: means(x)[0], x0, bounds=[(lower, upper)] * p, constraints=kept
+        )  # noqa: B023
         least = min(found.fun for found in map(solve, starts) if found.success)
         loss, options = jspsa.constrained(jspsa.blackbox(simulate)), {"lower": lower, "upper": upper}
         if not of_limits:

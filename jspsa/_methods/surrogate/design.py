@@ -16,8 +16,7 @@ SLICE = 17  # points along each parameter
 _CANDIDATES = 512
 _SHORTEST, _LONGEST = 0.003, 1.5  # of their moves from the minimum, in the model's reach
 _NEAREST = 0.03  # the least share of the box over which points are scattered
-_HOPE = 2.0  # errors below its mean, at which another valley is judged
-_UNSURE, _A = 1.0, 0.0
+_HOPE = 3.0  # errors below its mean, at which another valley is judged
 
 
 class Candidates(NamedTuple):
@@ -76,8 +75,8 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, share
     lowers the covariances for the next, as do the rows that are out.
     """
     processes, (points, means, variances, white, crosses) = model.processes, tried
-    above = jnp.sqrt(jnp.maximum(means - processes.best[:, None], 0) ** 2 + _UNSURE * variances)
-    noises, chance = jax.vmap(Process.noise)(processes, above) + (_A * above)**2, 1 / (1 + model.risk(points) ** 2)
+    above = jnp.sqrt(jnp.maximum(means - processes.best[:, None], 0) ** 2 + variances)
+    noises, chance = jax.vmap(Process.noise)(processes, above), 1 / (1 + model.risk(points) ** 2)
     is_paired, sizes = model.rows.seeds is not None, processes.sizes.T[:, :, None]
     seeded = mixed(sizes[6:], [1, 1, above**2]) if is_paired else 0
     # A constraint's error costs its price times the margin.
@@ -107,7 +106,9 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, share
         told, known = told.at[:, turn].set(news), known.at[:, turn].set(cross[:, :, i] / error)
         return (told, told_of_seed, known, jnp.maximum(left - news**2, 0), taken.at[i].set(True)), points[i]
 
-    nothing = [jnp.zeros((len(means), len(exploring), n), points.dtype) for n in (len(points),) * 2 + crosses.shape[1:2]]
+    nothing = [
+        jnp.zeros((len(means), len(exploring), n), points.dtype) for n in (len(points),) * 2 + crosses.shape[1:2]
+    ]
     return lax.scan(pick, (*nothing, variances, jnp.zeros(len(points), bool)), jnp.arange(len(exploring)))[1]
 
 

@@ -13,7 +13,6 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jspsa._core.types import Array
-from jspsa._core.vectors import squares
 from jspsa._methods.surrogate.process import Kernel, Process, mixed
 
 _PRIORS = {  # the median, the deviation of the logarithm, and whether the median is a share of the outcome's spread
@@ -21,19 +20,18 @@ _PRIORS = {  # the median, the deviation of the logarithm, and whether the media
     "bowl": (0.3, 2.0, True),
     "quadratic": (0.3, 2.0, True),
     "smooth": (1.0, 2.0, True),
-    "rough": (0.3, 2.0, True),
+    "rough": (0.5, 2.0, True),
     "noise": (0.1, 3.0, True),
     "growth": (0.05, 2.0, False),
     "seed's offset": (0.1, 3.0, True),
     "seed's shape": (0.1, 3.0, True),
     "seed's growth": (0.05, 2.0, False),
 }
-_LENGTH, _COMMON, _APART = 0.5, 1.0, 0.6  # a length's median in spans; the deviations of the logs' mean, and from it
+_LENGTH, _COMMON, _APART = 0.5, 0.7, 0.6  # a length's median in spans; the deviations of the logs' mean, and from it
 _TILT, _TILTED_UP_TO = 0.3, 12  # the deviation of a row of tilts; parameters
 _LINEAR = 10.0  # the warp's knee lies at least so many deviations of the noise up
-_C = 0.5
 _OUTLIER = 3.0  # leave-one-out errors
-_PASSES, _STRIDE, _SETTLED = 12, 1.5, 0.5  # of a fit: the most, the longest step, the gain in likelihood that ends it
+_PASSES, _STRIDE, _SETTLED = 16, 1.5, 0.5  # of a fit: the most, the longest step, the gain in likelihood that ends it
 
 
 class Rows(NamedTuple):
@@ -58,7 +56,9 @@ def _metric(hyper: Array, spans: Array) -> Array:
     p, tilts = len(spans), _tilts(len(spans))
     places = np.eye(p, dtype=np.int32)
     places[tilts] = places.T[tilts] = 2 + np.arange(len(tilts[0]))
-    return (spans * jnp.exp(-hyper[:p]))[:, None] * jnp.concatenate([np.arange(2, dtype=hyper.dtype), hyper[p:]])[places]
+    return (spans * jnp.exp(-hyper[:p]))[:, None] * jnp.concatenate([np.arange(2, dtype=hyper.dtype), hyper[p:]])[
+        places
+    ]
 
 
 def _quantile(values: Array, among: Array, share: float, otherwise: float) -> Array:
@@ -144,8 +144,10 @@ def fit(
             noise = process.noise(jnp.maximum(-process.best, 0) * ~is_loss) + sizes[6:8].sum()
             short = jnp.exp(jnp.minimum(3 * jnp.log(_LINEAR * scale * jnp.sqrt(noise) / knee), 30))
             floor = jnp.where(places == first, 9 * short / (1 + short), 0)  # a soft one, under the knee
-            gradient = (traces - weights @ pulls) / 2 + precision @ (hyper - prior(scale)) - 3 * jnp.log1p(short) * floor
-            information = (pulls.T @ told) @ (pulls.T @ told).T / 2 + precision + jnp.diag(_C + floor**2)
+            gradient = (
+                (traces - weights @ pulls) / 2 + precision @ (hyper - prior(scale)) - 3 * jnp.log1p(short) * floor
+            )
+            information = (pulls.T @ told) @ (pulls.T @ told).T / 2 + precision + jnp.diag(1 + floor**2)
             step = -cho_solve((lax.linalg.cholesky(information, symmetrize_input=False), True), gradient)
             # Where the last step overshot, the slope along it tells by how much.
             overshot = jnp.fmin(jnp.fmax(last @ gradient / (last @ information @ last), 0), 3)

@@ -27,10 +27,10 @@ from jspsa._methods.surrogate import design, fitting
 from jspsa._methods.surrogate.model import Frame, Model, walls_among
 from jspsa._transforms.bounds import bounded
 
-_ROUNDS = 40  # steps in a budget, unless `workers` makes them fewer
+_ROUNDS = 32  # steps in a budget, unless `workers` makes them fewer
 _MOST_ROWS, _MOST_PLANNED, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 256, 100, 32
 _EXPLORING = 0.5  # the share of the measurements in which every second one looks for another valley
-_PER, _BLIND = 2, 1
+_BLIND = 3  # scattered measurements for each parameter and one more, up to a quarter of the budget
 _SHARED = 4, 8  # the least and the most measurements to a seed, if they are paired
 _NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
@@ -136,7 +136,9 @@ def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
     spans = jnp.where((width > 0) & (width < widest), width, guess)
     local = lambda x: (x - centre) / spans
     admit = lambda x: local(Objective(jnp.sum, like, {}, space).admitted(centre + spans * x))
-    return Frame(local(lower), local(upper), None if grid is None else grid / spans, admit, space.projection is not None), spans
+    return Frame(
+        local(lower), local(upper), None if grid is None else grid / spans, admit, space.projection is not None
+    ), spans
 
 
 @functools.partial(jax.jit, static_argnames=("size", "shared", "paired"))
@@ -152,7 +154,9 @@ def _think(
     seeds, states = archive.seeds[kept] if paired else None, archive._replace(states=archive.states[kept])
     rows = fitting.Rows(points[kept], seeds, states.done, states.out, states.failed)
     done, out = jnp.sum(rows.done), jnp.sum(rows.out)
-    learn = (~state.known[0] | (2 * state.unlearned >= size) | (out == 0)) & (done >= jnp.clip(evals // 4, 2, _BLIND*(2 * p + 2)))
+    learn = (~state.known[0] | (2 * state.unlearned >= size) | (out == 0)) & (
+        done >= jnp.clip(evals // 4, 2, _BLIND * (p + 1))
+    )
     fresh = jnp.where(learn, jnp.maximum(state.unlearned / done, ~state.known[0]), 0)
     columns = archive.values[kept].T, jnp.arange(k) == 0, state.hyper[:k], state.known[:k]
     processes, hyper, known = lax.map(lambda column: fitting.fit(rows, spans, fresh, *column), columns)
@@ -164,7 +168,7 @@ def _think(
     tried = design.candidates(model, start, x, shape, seed, size)
     turns = archive.arrived + out + jnp.arange(size)
     earlier = archive.count - turns[0]
-    exploring = (turns % _PER == 1) & (turns + earlier < _EXPLORING * (evals + earlier))
+    exploring = (turns % 2 == 1) & (turns + earlier < _EXPLORING * (evals + earlier))
     plan, slices = design.choose(model, tried, shape, by_slope, shared, exploring), design.slices(model.loss, tried)
 
     loss, ends = model.loss, tried.means[0, -2:]

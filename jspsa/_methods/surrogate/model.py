@@ -16,7 +16,6 @@ MARGIN = 2.0  # standard errors by which the answer keeps a constraint
 PENALTY = 1e3  # for a violation, where the loss and the constraint are in units of their spreads
 _RISK = 0.25  # the answer is at least twice as far from where measurements fail as from one that did not
 _STEPS, _DAMPINGS = 12, 8  # of a descent, and of each of its steps
-_DOUBT, _B = 1.0, 4.0
 
 
 class Frame(NamedTuple):
@@ -57,7 +56,7 @@ class Shape(NamedTuple):
         covariance = jnp.tensordot(self.prices**2, self.covariances[:, 1:, 1:], 1)
         # No error moves it further than the model reaches, however flat that is.
         errors = jnp.abs(jnp.sum(self.axes * (covariance @ self.axes), 0))
-        by_slope = (self.axes * ratio(1, jnp.sqrt(self.curvatures**2 + _B * errors))[None]) @ self.axes.T
+        by_slope = (self.axes * ratio(1, jnp.sqrt(self.curvatures**2 + 4 * errors))[None]) @ self.axes.T
         if len(self.prices) == 1:
             return by_slope, by_slope @ covariance @ by_slope
         active = self.slopes[1:] * (self.prices[1:, None] > 0)
@@ -96,7 +95,7 @@ class Model(NamedTuple):
         (means, variances, _), loss = self.each(Process.predict, x, self.rows.done), self.loss
         errors = jnp.sqrt(variances)
         doubt = jnp.maximum(errors[0] - jnp.sqrt(loss.noise(jnp.maximum(means[0] - loss.best, 0))), 0)
-        return jnp.concatenate([means[:1] + _DOUBT * doubt[None], means[1:] + MARGIN * errors[1:]])
+        return jnp.concatenate([means[:1] + doubt[None], means[1:] + MARGIN * errors[1:]])
 
     def shape(self, x: Array, levels: Array, movable: Array, doubt: Array) -> Shape:
         """A bound holds a parameter whose slope against it is more than `doubt` errors."""

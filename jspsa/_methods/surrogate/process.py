@@ -14,8 +14,6 @@ import jax.numpy as jnp
 from jspsa._core.types import Array
 from jspsa._core.vectors import squares
 
-_D = 1.0
-
 
 class Kernel(NamedTuple):
     """Between points whose product is `dot`, and whose squared norms are `left` and `right`."""
@@ -31,9 +29,9 @@ class Kernel(NamedTuple):
     def stationary(self, order: int = 0) -> list[Array]:
         """The squared-exponential and Matérn's 5/2 kernels, or a derivative of theirs by the squared distance."""
         distance = jnp.abs(self.left + self.right - 2 * self.dot)
-        r = jnp.sqrt(5 * _D * distance)
+        r = jnp.sqrt(5 * distance)
         factor = 1 + r + r**2 / 3 if order == 0 else -5 / 6 * (1 + r) if order == 1 else 25 / 12
-        return [(-0.5) ** order * jnp.exp(-distance / 2), _D**order * factor * jnp.exp(-r)]
+        return [(-0.5) ** order * jnp.exp(-distance / 2), factor * jnp.exp(-r)]
 
     def signal(self) -> list[Array]:
         return [self.left * self.right + self.dot + 1, (1 + self.dot) ** 2, *self.stationary()]
@@ -91,7 +89,7 @@ class Process(NamedTuple):
         cross, norm = self.tangent(x, v), u @ u
         value, evenly = mixed(self.sizes, Kernel(norm, norm, norm).signal()), bowl + 2 * quadratic * (1 + norm)
         both, outer = metric @ u * (evenly + 2 * bowl * norm), (4 * bowl + 2 * quadratic) * jnp.outer(u, u)
-        slopes = metric @ ((evenly + smooth + 5 / 3 * _D * rough) * eye + outer) @ metric.T
+        slopes = metric @ ((evenly + smooth + 5 / 3 * rough) * eye + outer) @ metric.T
         prior, white = jnp.block([[value, both[None]], [both[:, None], slopes]]), cross @ self.whitener
         covariance = prior - (white * among[None]) @ white.T + jnp.finfo(x.dtype).eps * prior
         return (cross @ w)[1:], metric @ hessian @ metric.T, covariance, white
