@@ -58,7 +58,7 @@ def main(runs=20, *names):
         starts = np.random.default_rng(0).uniform(lower, upper, (int(runs), p))
         solve = lambda x0: scipy.optimize.minimize(
             lambda x: means(x)[0], x0, bounds=[(lower, upper)] * p, constraints=kept
-        )  # noqa: B023
+        )
         least = min(found.fun for found in map(solve, starts) if found.success)
         loss, options = jspsa.constrained(jspsa.blackbox(simulate)), {"lower": lower, "upper": upper}
         if not of_limits:

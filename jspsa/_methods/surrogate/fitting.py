@@ -161,7 +161,8 @@ def fit(
         goes_on = (turn == 0) | ~is_sound | (gain > _SETTLED) & (turn < _PASSES * fresh)
         return turn + 1, hyper + step, jnp.where(is_sound, levels, z), inflation, step, goes_on, process
 
-    hyper, zeros = jnp.where(known, hyper, prior(usual)), lambda *shape: jnp.zeros(shape, dtype)
+    # A fit starts from short lengths. From long ones it may take all for noise, and then nothing tells the lengths.
+    hyper, zeros = jnp.where(known, hyper, prior(usual) - (places < p)), lambda *shape: jnp.zeros(shape, dtype)
     blank = Process(zeros(p, p), hyper[first + 1 :], zeros(), zeros(), zeros(), x, eye, rise, rise, zeros())
     carry = (jnp.int32(0), hyper, rise, zeros(n) + 1, jnp.zeros_like(hyper), True, blank)
     carry = lax.while_loop(lambda c: (c[0] <= _PASSES) & c[5], lambda c: one_pass(*c[:5]), carry)
