@@ -111,9 +111,8 @@ def main(draw=1, count=4):
             flush=True,
         )
     for factory, found in figures.items():
-        print(
-            f"{factory.__name__}: score {np.median(found, 1).mean():.2f}; {np.mean(np.array(found) > 0):.1%} worse than the start"
-        )
+        score, worse = np.median(found, 1).mean(), np.mean(np.array(found) > 0)
+        print(f"{factory.__name__}: score {score:.2f}; {worse:.1%} worse than the start")
     print(f"95% intervals hold {np.mean(held):.0%} of {len(held)} parameters")
 
 

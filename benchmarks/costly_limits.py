@@ -56,10 +56,8 @@ def main(runs=20, *names):
         kept = {"type": "ineq", "fun": lambda x, means=means: -np.array(means(x)[1])}
         kept = kept if of_limits else {"type": "eq", "fun": lambda x: x.sum() - 1}
         starts = np.random.default_rng(0).uniform(lower, upper, (int(runs), p))
-        solve = lambda x0: scipy.optimize.minimize(
-            lambda x: means(x)[0], x0, bounds=[(lower, upper)] * p, constraints=kept
-        )
-        least = min(found.fun for found in map(solve, starts) if found.success)
+        exact = {"fun": lambda x, means=means: means(x)[0], "bounds": [(lower, upper)] * p, "constraints": kept}
+        least = min(best.fun for x0 in starts if (best := scipy.optimize.minimize(x0=x0, **exact)).success)
         loss, options = jspsa.constrained(jspsa.blackbox(simulate)), {"lower": lower, "upper": upper}
         if not of_limits:
             loss, options = jspsa.blackbox(simulate), {"projection": optax.projections.projection_simplex}

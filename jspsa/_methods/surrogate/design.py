@@ -37,15 +37,21 @@ def _random(seed: Seed, rows: int, columns: int) -> tuple[Array, Array]:
 
 def _box(frame: Frame, x: Array | float, reach: Array | float) -> tuple[Array, Array]:
     """The bounds, or where those do not set the span, the reach around `x`."""
-    room = jnp.where(frame.upper - frame.lower <= 1.001, jnp.inf, reach / 2)
+    room = jnp.where(frame.is_open, reach / 2, jnp.inf)
     return jnp.maximum(frame.lower, x - room), jnp.minimum(frame.upper, x + room)
 
 
+def _shortened(frame: Frame, moves: Array, reach: Array | float) -> Array:
+    """Where no bounds vouch for a region, moves stay in a ball. A box's corners lie far out in many dimensions."""
+    length = jnp.sqrt(moves**2 @ (frame.is_open / reach**2))
+    return moves / jnp.where(frame.is_open[None], jnp.maximum(length, 1)[:, None], 1)
+
+
 def scatter(frame: Frame, seed: Seed, turns: Array) -> Array:
-    """Points for when there is no model. A third lie near the start, which may be all that is good in a large box."""
+    """Points for when there is no model. Half lie nearer to the start, which tells noise from a rough loss."""
     (low, high), (uniform, _) = _box(frame, 0, 1), _random(seed, len(turns), len(frame.lower) + 1)
-    nearer = jnp.where(turns[:, None] % 3 == 2, _NEAREST ** uniform[:, :1], 1)
-    return nearer * (low[None] + uniform[:, 1:] * (high - low)[None])
+    nearer = jnp.where(turns[:, None] % 2 == 0, _NEAREST ** uniform[:, :1], 1)
+    return nearer * _shortened(frame, low[None] + uniform[:, 1:] * (high - low)[None], 0.5)
 
 
 def candidates(model: Model, start: Array, x: Array, shape: Shape, seed: Seed, size: int) -> Candidates:
@@ -57,22 +63,23 @@ def candidates(model: Model, start: Array, x: Array, shape: Shape, seed: Seed, s
     lengths = _LONGEST * (_SHORTEST / _LONGEST) ** uniform[:, :1] ** 2
     moves = lengths * jnp.where(kind == 1, along, normal * model.reach[None])
     moves += 0 if frame.grid is None else frame.grid[None] * jnp.roll(normal, 1, 0) / 2
-    moved = x[None] + jnp.fmin(jnp.fmax(moves, -1), 1)
+    moves = jnp.where(kind == 0, (low - x)[None] + uniform[:, 1:] * (high - low)[None], moves)
+    moves = _shortened(frame, jnp.fmin(jnp.fmax(moves, -1), 1), model.reach)
     shares = jnp.linspace(-1, 1, SLICE, dtype=x.dtype)[None]
     shifts = jnp.where(shares < 0, (low - x)[:, None], (high - x)[:, None]) * shares**2
-    slices = x[None] + (shifts[:, :, None] * jnp.eye(p, dtype=x.dtype)[:, None]).reshape(-1, p)
-    anywhere = low[None] + uniform[:, 1:] * (high - low)[None]
-    points = jax.vmap(frame.admit)(jnp.vstack([jnp.where(kind == 0, anywhere, moved), slices, start, x]))
+    slices = (shifts[:, :, None] * jnp.eye(p, dtype=x.dtype)[:, None]).reshape(-1, p)
+    points = jax.vmap(frame.admit)(jnp.vstack([x[None] + moves, x[None] + slices, start, x]))
     means, variances, white = model.each(Process.predict, points, model.rows.done | model.rows.out)
     crosses = model.each(lambda process: process.tangent(x, points @ process.metric))
     return Candidates(points, means, variances, white, crosses - shape.white @ white.mT)
 
 
-def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, shared: int, exploring: Array) -> Array:
-    """Points in the order of their worth. One that is `exploring` goes where the loss may be lowest.
+def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, exploring: Array) -> Array:
+    """Points in the order of their worth, each followed by the number of its seed.
 
-    `shared` points in a row have one seed. What a measurement tells does not depend on its value, so each choice
-    lowers the covariances for the next, as do the rows that are out.
+    What a measurement tells does not depend on its value, so each choice lowers the covariances for the next, as do
+    the rows that are out. One that is `exploring` goes where the loss may be lowest. A seed is left once a point is
+    worth less than the average of those that share it.
     """
     processes, (points, means, variances, white, crosses) = model.processes, tried
     above = jnp.sqrt(jnp.maximum(means - processes.best[:, None], 0) ** 2 + variances)
@@ -83,8 +90,7 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, share
     by_level = ratio(MARGIN * shape.prices, jnp.sqrt(shape.covariances[:, 0, 0])).at[0].set(0)
 
     def pick(carry: tuple, turn: Array) -> tuple[tuple, Array]:
-        told, told_of_seed, known, left, taken = carry
-        told_of_seed = jnp.where(turn % shared == 0, 0, told_of_seed)
+        told, told_of_seed, known, left, taken, (number, shared, earned) = carry
         both = told + told_of_seed if is_paired else told
         own = jnp.maximum(variances + seeded - jnp.sum(both**2, 1), 0) if is_paired else left
         total = own + noises + 1e3 * jnp.finfo(points.dtype).eps * variances
@@ -92,24 +98,28 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, share
         worth = shape.prices[:, None] ** 2 * jnp.sum(cross[:, 1:] * (by_slope @ cross[:, 1:]), 1)
         worth = chance * jnp.sum((worth + by_level[:, None] * cross[:, 0] ** 2) / total, 0)
         # The minimum itself comes first while it is less sure than one measurement.
-        worth = worth.at[-1].add(jnp.where(left[0, -1] > (noises + seeded)[0, -1], jnp.inf, 0))
+        urge = worth.at[-1].add(jnp.where(left[0, -1] > (noises + seeded)[0, -1], jnp.inf, 0))
         hopes = means - _HOPE * jnp.sqrt(left)
         hope = -hopes[0] - PENALTY * (jnp.sum(jnp.maximum(hopes[1:], 0), 0) + (chance < 0.5))
-        i = jnp.argmax(jnp.where(taken, -jnp.inf, jnp.fmax(jnp.where(exploring[turn], hope, worth), -1e30)))
+        i = jnp.argmax(jnp.where(taken, -jnp.inf, jnp.fmax(jnp.where(exploring[turn], hope, urge), -1e30)))
 
         kernel = jax.vmap(lambda m: Kernel.between(points[i][None] @ m, points @ m), out_axes=1)(processes.metric)
         dot, error = lambda rows: jnp.einsum("kjc,kj->kc", rows, both[:, :, i]), jnp.sqrt(total[:, i, None])
         news = (mixed(sizes, kernel.signal())[0] - jnp.einsum("kcj,kj->kc", white, white[:, i]) - dot(told)) / error
         if is_paired:
             together = mixed(sizes[6:], kernel.seeded(above[:, i, None], above))[0]
-            told_of_seed = told_of_seed.at[:, turn].set((together - dot(told_of_seed)) / error)
+            counts = ~exploring[turn]
+            leaves = counts & (shared * worth[i] < earned)
+            told_of_seed = told_of_seed.at[:, turn].set((together - dot(told_of_seed)) / error) * ~leaves
+            seed = jnp.stack([number + leaves, (shared + counts) * ~leaves, (earned + counts * worth[i]) * ~leaves])
         told, known = told.at[:, turn].set(news), known.at[:, turn].set(cross[:, :, i] / error)
-        return (told, told_of_seed, known, jnp.maximum(left - news**2, 0), taken.at[i].set(True)), points[i]
+        left, taken = jnp.maximum(left - news**2, 0), taken.at[i].set(True)
+        return (told, told_of_seed, known, left, taken, seed if is_paired else carry[-1]), jnp.append(points[i], number)
 
-    nothing = [
-        jnp.zeros((len(means), len(exploring), n), points.dtype) for n in (len(points),) * 2 + crosses.shape[1:2]
-    ]
-    return lax.scan(pick, (*nothing, variances, jnp.zeros(len(points), bool)), jnp.arange(len(exploring)))[1]
+    widths = len(points), len(points), crosses.shape[1]
+    nothing = [jnp.zeros((len(means), len(exploring), width), points.dtype) for width in widths]
+    first = *nothing, variances, jnp.zeros(len(points), bool), jnp.zeros(3, points.dtype)
+    return lax.scan(pick, first, jnp.arange(len(exploring)))[1]
 
 
 def slices(loss: Process, tried: Candidates) -> Array:

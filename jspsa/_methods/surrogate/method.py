@@ -30,8 +30,8 @@ from jspsa._transforms.bounds import bounded
 _ROUNDS = 32  # steps in a budget, unless `workers` makes them fewer
 _MOST_ROWS, _MOST_PLANNED, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 256, 100, 32
 _EXPLORING = 0.5  # the share of the measurements in which every second one looks for another valley
-_BLIND = 3  # scattered measurements for each parameter and one more, up to a quarter of the budget
-_SHARED = 4, 8  # the least and the most measurements to a seed, if they are paired
+_BLIND = 16  # the first model waits for so many measurements and two for each parameter, or a quarter of the budget
+_LEAST_PAIRED = 4  # measurements in a step, since only those can share a seed
 _NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
 
@@ -42,7 +42,7 @@ class State(NamedTuple):
     archive: Archive
     start: Array
     centre: Array
-    plan: Array  # the next points. Where it is infinite, they are scattered
+    plan: Array  # the next points and the numbers of their seeds. Where it is infinite, they are scattered
     leeway: Array  # a factor on the spans that no bounds set
     hyper: Array  # each outcome's hyperparameters
     known: Array  # whether those have been fitted
@@ -64,8 +64,7 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
     at_once = 1 if workers is None else min(checks.whole("workers", workers), max_evals)
     final_evals = functools.partial(kept_for_fun, workers=at_once)
     evals = max(max_evals - final_evals(max_evals), 1)
-    size = at_once * math.ceil(max(min(evals, _MOST_ROWS) / _ROUNDS, _SHARED[0] * paired) / at_once)
-    shared = math.ceil(size / math.ceil(size / _SHARED[1])) if paired else 1
+    size = at_once * math.ceil(max(min(evals, _MOST_ROWS) / _ROUNDS, _LEAST_PAIRED * paired) / at_once)
 
     def init(params: Tree) -> State:
         check_params(params)
@@ -79,7 +78,7 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
             archive=Archive.empty(max(evals, size), params),
             start=x + 0,
             centre=x + 0,
-            plan=zeros(_MOST_PLANNED, p) + jnp.inf,
+            plan=zeros(_MOST_PLANNED, p + 1) + jnp.inf,
             leeway=zeros() + 1,
             hyper=zeros(_MOST_OUTCOMES, fitting.count_hyperparameters(p, paired)),
             known=zeros(_MOST_OUTCOMES, dtype=bool),
@@ -98,14 +97,17 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
         before, (frame, spans) = objective.recall(state.archive), _frame(state, objective.space, objective.like)
         turns = (before.arrived + jnp.sum(before.out) + jnp.arange(size)).astype(jnp.int32)
         scattered = state.centre[None] + spans[None] * design.scatter(frame, seed.fold("scatter"), turns)
-        planned = _padded(state.plan, size)
-        points = jnp.where(turns[:, None] == 0, state.start[None], jnp.where(planned < jnp.inf, planned, scattered))
+        plan = _padded(state.plan, size)
+        plan = jnp.where(plan < jnp.inf, plan, jnp.column_stack([scattered, size + jnp.arange(size) // 2]))
+        points = jnp.where(turns[:, None] == 0, state.start[None], plan[:, :-1])
         count = jnp.where((state.count == 0) & before.done.any(), 0, size)  # `earlier` rows are modelled first
-        archive = objective.remember(before, points, seed, shared=shared, count=count)
+        archive = objective.remember(
+            before, points, seed, shared=plan[:, -1].astype(jnp.int32) if paired else 1, count=count
+        )
         unlearned = state.unlearned + jnp.sum(archive.news_since(before), dtype=jnp.int32)
 
         # One replicate at a time: each has matrices of its own, and loops of its own lengths.
-        think = sequential_vmap(functools.partial(_think, size=min(size, _MOST_PLANNED), shared=shared, paired=paired))
+        think = sequential_vmap(functools.partial(_think, size=min(size, _MOST_PLANNED), paired=paired))
         state = state._replace(archive=archive, unlearned=unlearned)
         state, answer, reports = think(state, objective.space, objective.like, seed.fold("design"), as_data(evals))
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, workers=workers, **reports)
@@ -133,18 +135,18 @@ def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
         size = jnp.maximum(size, 4 * grid)
     guess = jnp.maximum(size * state.leeway, 2 * jnp.abs(centre - start))
     widest = jnp.where(unscaled, _NO_BOUND, _NO_BOUND_IF_SCALED) * jnp.maximum(guess, 2)
-    spans = jnp.where((width > 0) & (width < widest), width, guess)
+    is_open = (width > 0) & ~(width < widest)
+    spans = jnp.where(is_open | (width == 0), guess, width)
     local = lambda x: (x - centre) / spans
     admit = lambda x: local(Objective(jnp.sum, like, {}, space).admitted(centre + spans * x))
-    return Frame(
-        local(lower), local(upper), None if grid is None else grid / spans, admit, space.projection is not None
-    ), spans
+    grid = None if grid is None else grid / spans
+    return Frame(local(lower), local(upper), is_open, grid, admit, space.projection is not None), spans
 
 
-@functools.partial(jax.jit, static_argnames=("size", "shared", "paired"))
+@functools.partial(jax.jit, static_argnames=("size", "paired"))
 @jax.default_matmul_precision("highest")
 def _think(
-    state: State, space: Space, like: Tree, seed: Seed, evals: Array, *, size: int, shared: int, paired: bool
+    state: State, space: Space, like: Tree, seed: Seed, evals: Array, *, size: int, paired: bool
 ) -> tuple[State, Array, dict]:
     """The state with a new model and plan, the best point, and what to report of it."""
     archive, p, k = state.archive, len(state.start), state.archive.values.shape[1]
@@ -155,7 +157,7 @@ def _think(
     rows = fitting.Rows(points[kept], seeds, states.done, states.out, states.failed)
     done, out = jnp.sum(rows.done), jnp.sum(rows.out)
     learn = (~state.known[0] | (2 * state.unlearned >= size) | (out == 0)) & (
-        done >= jnp.clip(evals // 4, 2, _BLIND * (p + 1))
+        done >= jnp.clip(evals // 4, 2, _BLIND + 2 * p)
     )
     fresh = jnp.where(learn, jnp.maximum(state.unlearned / done, ~state.known[0]), 0)
     columns = archive.values[kept].T, jnp.arange(k) == 0, state.hyper[:k], state.known[:k]
@@ -169,7 +171,7 @@ def _think(
     turns = archive.arrived + out + jnp.arange(size)
     earlier = archive.count - turns[0]
     exploring = (turns % 2 == 1) & (turns + earlier < _EXPLORING * (evals + earlier))
-    plan, slices = design.choose(model, tried, shape, by_slope, shared, exploring), design.slices(model.loss, tried)
+    plan, slices = design.choose(model, tried, shape, by_slope, exploring), design.slices(model.loss, tried)
 
     loss, ends = model.loss, tried.means[0, -2:]
     error = jnp.sqrt(jnp.maximum(tried.variances[0, -2:].sum() - 2 * tried.crosses[0, 0, -2], 0))
@@ -177,11 +179,12 @@ def _think(
     has_left, gain = known.any() & ((fall > error) | is_unfit), levels[0] - levels[1]
     is_dull = learn & (jnp.max(jnp.where(rows.done, loss.levels, loss.best)) - loss.best < jnp.sqrt(loss.sizes[4]))
     centre, missed = state.centre + spans * x, jnp.where(has_left, 0, x - start)
+    plan = plan.at[:, :p].set(state.centre[None] + spans[None] * plan[:, :p])
     covariance = (covariance + jnp.outer(missed, missed)) * jnp.outer(spans, spans)
     slices = jnp.where(known[0], slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]), jnp.inf)
     state = state._replace(
         centre=jnp.where(known.any(), centre, state.centre),
-        plan=_padded(jnp.where(known.any(), state.centre[None] + spans[None] * plan, jnp.inf), _MOST_PLANNED),
+        plan=_padded(jnp.where(known.any(), plan, jnp.inf), _MOST_PLANNED),
         leeway=jnp.minimum(state.leeway * jnp.where(is_dull, 2, 1), _NO_BOUND),
         hyper=state.hyper.at[:k].set(hyper),
         known=state.known.at[:k].set(known),

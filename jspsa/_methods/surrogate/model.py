@@ -23,6 +23,7 @@ class Frame(NamedTuple):
 
     lower: Array
     upper: Array
+    is_open: Array  # whether a parameter's span is a guess, and not the distance of its bounds
     grid: Array | None  # the distance between a parameter's whole numbers, or zero
     admit: Callable[[Array], Array]
     is_projected: bool
