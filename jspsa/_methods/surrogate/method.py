@@ -55,10 +55,29 @@ class State(NamedTuple):
 def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = False) -> Method:
     """For costly measurements: a model of all of them says where the minimum is, and where to measure next.
 
+        model:    y = f(x) + noise, f a Gaussian process, the noise growing with f above its least value
+        answer:   x = the minimum of the mean of f, where each constraint's mean holds by two errors
+        measure:  where that most lowers the expected regret, tr(H⁻¹ Cov ∇f(x)) / 2
+
+    In the first half of the budget, every second point goes where f may be lowest. The parameters stay at the start
+    until x is shown to beat it. It serves `earlier`, `asynchronous`, `AskTell.ask(n)` and `constrained`, and its result
+    has `x_interval`, `x_draws` and `plot.slices`. It searches the whole of the bounds, or without them, as far as
+    `scale` or the size of the start suggests, and further as it travels.
+
+    A step costs a 32nd of the budget, up to 16 measurements, and some milliseconds for each. The model holds 512
+    measurements, the newest and the nearest, and takes up to 100 parameters. Where measurements are cheap, use `auto`.
+
     Args:
         max_evals: The budget to plan for, and a driver's budget if it has none. A tenth, up to 40, is left for `fun`.
         workers: How many measurements can be made at once. A step then costs a multiple of this.
         paired: Give several measurements one key (common random numbers), and model the noise that they share.
+
+    Examples:
+        >>> import jax, jspsa
+        >>> loss = lambda x, key: (x - 3) ** 2 + 0.1 * jax.random.normal(key)
+        >>> result = jspsa.minimize(loss, 0.0, jspsa.surrogate(30), key=0, lower=-10, upper=10)
+        >>> round(float(result.x))
+        3
     """
     max_evals, paired = checks.whole("max_evals", max_evals), checks.flag("paired", paired)
     at_once = 1 if workers is None else min(checks.whole("workers", workers), max_evals)
@@ -101,9 +120,8 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
         plan = jnp.where(plan < jnp.inf, plan, jnp.column_stack([scattered, size + jnp.arange(size) // 2]))
         points = jnp.where(turns[:, None] == 0, state.start[None], plan[:, :-1])
         count = jnp.where((state.count == 0) & before.done.any(), 0, size)  # `earlier` rows are modelled first
-        archive = objective.remember(
-            before, points, seed, shared=plan[:, -1].astype(jnp.int32) if paired else 1, count=count
-        )
+        shared: Array | int = plan[:, -1].astype(jnp.int32) if paired else 1
+        archive = objective.remember(before, points, seed, shared=shared, count=count)
         unlearned = state.unlearned + jnp.sum(archive.news_since(before), dtype=jnp.int32)
 
         # One replicate at a time: each has matrices of its own, and loops of its own lengths.
