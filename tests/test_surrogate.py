@@ -53,7 +53,7 @@ def test_the_written_derivatives_are_those_of_the_kernel():
 
     with jax.enable_x64(True):
         for found, wanted in zip(*both(), strict=True):
-            np.testing.assert_allclose(found, wanted, rtol=1e-3)
+            np.testing.assert_allclose(found, wanted, atol=1e-4)  # `prior` is taken a millionth apart
 
 
 @pytest.mark.parametrize("changes", [{}, {"bound": np.inf}, {"spikes": 30.0}], ids=["boxed", "no bounds", "outliers"])
@@ -62,7 +62,7 @@ def test_it_gets_well_below_the_noise_and_knows_how_well(changes):
     assert np.median(mean(result.x)) < USUAL["noise"] / 10
     low, high = result.x_interval()
     assert np.mean((low <= BEST) & (high >= BEST)) >= 0.88
-    assert np.median(high - low) < 20 * np.median(np.abs(result.x - BEST))
+    assert np.median(high - low) < 20 * np.median(np.abs(np.asarray(result.x) - BEST))
     assert not np.any(result.diagnosis) or "spikes" in changes
 
 
@@ -114,10 +114,8 @@ def profit(x, seed=None):
 def resumed(tmp_path_factory):
     options = {"lower": {"rate": 1e-4, "staff": 1}, "upper": {"rate": 1, "staff": 20}, "maximize": True, "key": 0}
     options |= {"log": {"rate": True}, "integer": {"staff": True}, "checkpoint": tmp_path_factory.mktemp("run") / "a"}
-    start, box = {"rate": 0.3, "staff": 15}, jspsa.blackbox(profit)
-    return [
-        jspsa.minimize(box, start, jspsa.surrogate(n, workers=w, paired=True), **options) for n, w in [(24, 4), (80, 6)]
-    ]
+    methods = jspsa.surrogate(24, workers=4, paired=True), jspsa.surrogate(80, workers=6, paired=True)
+    return [jspsa.minimize(jspsa.blackbox(profit), {"rate": 0.3, "staff": 15}, one, **options) for one in methods]
 
 
 def test_a_paired_run_goes_on_with_a_larger_budget_and_more_workers(resumed):

@@ -8,7 +8,7 @@ from jax import lax
 
 from jspsa._core.keys import Seed, normal_quantile
 from jspsa._core.types import Array
-from jspsa._core.vectors import ratio
+from jspsa._core.vectors import ratio, squares
 from jspsa._methods.surrogate.model import MARGIN, PENALTY, Frame, Model, Shape
 from jspsa._methods.surrogate.process import Kernel, Process, mixed
 
@@ -83,8 +83,9 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, explo
     """
     processes, (points, means, variances, white, crosses) = model.processes, tried
     above = jnp.sqrt(jnp.maximum(means - processes.best[:, None], 0) ** 2 + variances)
-    noises, chance = jax.vmap(Process.noise)(processes, above), 1 / (1 + model.risk(points) ** 2)
-    is_paired, sizes = model.rows.seeds is not None, processes.sizes.T[:, :, None]
+    noises, risks = jax.vmap(Process.noise)(processes, above), model.risk(points)
+    is_paired, chance = model.rows.seeds is not None, 1 / (1 + risks**2)
+    sizes, placed = processes.sizes.T[:, :, None], points[None] @ processes.metric
     seeded = mixed(sizes[6:], [1, 1, above**2]) if is_paired else 0
     # A constraint's error costs its price times the margin.
     by_level = ratio(MARGIN * shape.prices, jnp.sqrt(shape.covariances[:, 0, 0])).at[0].set(0)
@@ -97,17 +98,18 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, explo
         cross = crosses - known.mT @ both
         worth = shape.prices[:, None] ** 2 * jnp.sum(cross[:, 1:] * (by_slope @ cross[:, 1:]), 1)
         worth = chance * jnp.sum((worth + by_level[:, None] * cross[:, 0] ** 2) / total, 0)
-        # The minimum itself comes first while it is less sure than one measurement.
-        urge = worth.at[-1].add(jnp.where(left[0, -1] > (noises + seeded)[0, -1], jnp.inf, 0))
+        # The minimum itself comes first while it is less sure than one measurement, or a wall holds it back.
+        is_due = (left[0, -1] > (noises + seeded)[0, -1]) | (risks[-1] > model.daring / 4)
+        urge = worth.at[-1].add(jnp.where(is_due, jnp.inf, 0))
         hopes = means - _HOPE * jnp.sqrt(left)
         hope = -hopes[0] - PENALTY * (jnp.sum(jnp.maximum(hopes[1:], 0), 0) + (chance < 0.5))
         i = jnp.argmax(jnp.where(taken, -jnp.inf, jnp.fmax(jnp.where(exploring[turn], hope, urge), -1e30)))
 
-        kernel = jax.vmap(lambda m: Kernel.between(points[i][None] @ m, points @ m), out_axes=1)(processes.metric)
+        kernel = Kernel(jnp.einsum("kcj,kj->kc", placed, placed[:, i]), squares(placed[:, i, None]), squares(placed))
         dot, error = lambda rows: jnp.einsum("kjc,kj->kc", rows, both[:, :, i]), jnp.sqrt(total[:, i, None])
-        news = (mixed(sizes, kernel.signal())[0] - jnp.einsum("kcj,kj->kc", white, white[:, i]) - dot(told)) / error
+        news = (mixed(sizes, kernel.signal()) - jnp.einsum("kcj,kj->kc", white, white[:, i]) - dot(told)) / error
         if is_paired:
-            together = mixed(sizes[6:], kernel.seeded(above[:, i, None], above))[0]
+            together = mixed(sizes[6:], kernel.seeded(above[:, i, None], above))
             counts = ~exploring[turn]
             leaves = counts & (shared * worth[i] < earned)
             told_of_seed = told_of_seed.at[:, turn].set((together - dot(told_of_seed)) / error) * ~leaves

@@ -118,10 +118,10 @@ def fit(
         levels = effects[:4].sum(0)
         process = Process(metric, sizes, knee, origin, scale, x @ metric, whitener, weights, levels, lowest(levels))
 
-        # Huber's weights. A constraint has none, since rare large values may be all that it is about.
+        # An outlier's noise is raised to match. Not a constraint's: rare large values may be all that it is about.
         sureness, noise = whitener**2 @ done.astype(dtype), process.noise(above)
         misses = jnp.abs(weights) / sureness * lax.rsqrt(jnp.maximum(1 / sureness - (inflation - 1) * noise, noise))
-        inflation = jnp.where(is_loss & done, jnp.fmax(misses / _OUTLIER, 1), 1)
+        inflation = jnp.where(is_loss & done, jnp.fmax(misses / _OUTLIER, 1) ** 2, 1)
 
         def newton() -> tuple[Array, Array]:
             by_dot, by_left = kernel.slopes(sizes)

@@ -31,6 +31,7 @@ _ROUNDS = 32  # steps in a budget, unless `workers` makes them fewer
 _MOST_ROWS, _MOST_PLANNED, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 256, 100, 32
 _EXPLORING = 0.5  # the share of the measurements in which every second one looks for another valley
 _BLIND = 16  # the first model waits for so many measurements and two for each parameter, or a quarter of the budget
+_DARING = 0.25  # the answer's `risk` of failing at first. It falls with the measurements that are left to try it
 _LEAST_PAIRED = 4  # measurements in a step, since only those can share a seed
 _NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
@@ -180,7 +181,8 @@ def _think(
     fresh = jnp.where(learn, jnp.maximum(state.unlearned / done, ~state.known[0]), 0)
     columns = archive.values[kept].T, jnp.arange(k) == 0, state.hyper[:k], state.known[:k]
     processes, hyper, known = lax.map(lambda column: fitting.fit(rows, spans, fresh, *column), columns)
-    model = Model(processes, rows, walls_among(rows), frame)
+    daring = jnp.maximum(_DARING * (1 - archive.arrived / evals), _DARING / 100).astype(spans.dtype)
+    model = Model(processes, rows, walls_among(rows), daring, frame)
 
     start = frame.admit((state.start - state.centre) / spans)
     x, shape, is_unfit = model.descend(start)

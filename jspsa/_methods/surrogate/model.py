@@ -14,7 +14,6 @@ from jspsa._methods.surrogate.process import Kernel, Process
 
 MARGIN = 2.0  # standard errors by which the answer keeps a constraint
 PENALTY = 1e3  # for a violation, where the loss and the constraint are in units of their spreads
-_RISK = 0.25  # the answer is at least twice as far from where measurements fail as from one that did not
 _STEPS, _DAMPINGS = 12, 8  # of a descent, and of each of its steps
 
 
@@ -71,6 +70,7 @@ class Model(NamedTuple):
     processes: Process  # stacked
     rows: Rows
     walls: Array  # the rows that failed because of where they lie
+    daring: Array  # the most `risk` that the answer may have
     frame: Frame
 
     @property
@@ -142,7 +142,7 @@ class Model(NamedTuple):
             moved = jnp.clip(x[None] + jnp.where(moves == moves, moves, 0), -1, 1)
             tried = jax.vmap(frame.admit)(jnp.concatenate([jnp.where(is_last, x[None], moved), rivals]))
             levels = self.cautious(tried)
-            violations = jnp.sum(jnp.maximum(levels[1:], 0), 0) + jnp.maximum(self.risk(tried) - _RISK, 0)
+            violations = jnp.sum(jnp.maximum(levels[1:], 0), 0) + jnp.maximum(self.risk(tried) - self.daring, 0)
             merits = jnp.fmin(levels[0] + PENALTY * violations, jnp.inf)
             i = jnp.where(is_last, 0, jnp.argmin(merits))
             idle = (idle + 1) * (merits[i] >= merit - 1e-3 * jnp.sqrt(jnp.abs(shape.covariances[0, 0, 0])))
