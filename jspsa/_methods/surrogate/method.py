@@ -32,6 +32,7 @@ _MOST_ROWS, _MOST_PLANNED, _MOST_PARAMETERS, _MOST_OUTCOMES = 512, 256, 100, 32
 _EXPLORING = 0.5  # the share of the measurements in which every second one looks for another valley
 _BLIND = 16  # the first model waits for so many measurements and two for each parameter, or a quarter of the budget
 _DARING = 0.25  # the answer's `risk` of failing at first. It falls with the measurements that are left to try it
+_FREEDOM = 8  # of the intervals: a process has few independent bumps by which to know its own amplitude
 _LEAST_PAIRED = 4  # measurements in a step, since only those can share a seed
 _NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
@@ -200,7 +201,8 @@ def _think(
     is_dull = learn & (jnp.max(jnp.where(rows.done, loss.levels, loss.best)) - loss.best < jnp.sqrt(loss.sizes[4]))
     centre, missed = state.centre + spans * x, jnp.where(has_left, 0, x - start)
     plan = plan.at[:, :p].set(state.centre[None] + spans[None] * plan[:, :p])
-    covariance = (covariance + jnp.outer(missed, missed)) * jnp.outer(spans, spans)
+    ahead = by_slope @ (shape.prices @ shape.slopes)  # how far caution keeps it from the mean's minimum
+    covariance = (covariance + jnp.outer(missed, missed) + jnp.outer(ahead, ahead)) * jnp.outer(spans, spans)
     slices = jnp.where(known[0], slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]), jnp.inf)
     state = state._replace(
         centre=jnp.where(known.any(), centre, state.centre),
@@ -227,4 +229,4 @@ def _posterior(state: State, params: Tree, objective: Objective) -> Posterior:
     to_user = lambda x: trees.ravel(objective.space.to_user(trees.unravel(x, params)))
     low, mean, high = -state.slices[:0:-1] if objective.maximize else state.slices[1:]
     slices = {"x": jax.vmap(to_user, 1, 1)(state.slices[0]), "low": low, "mean": mean, "high": high}
-    return Posterior(state.covariance, slices=slices)
+    return Posterior(state.covariance, _FREEDOM, slices)
