@@ -16,6 +16,7 @@ SLICE = 17  # points along each parameter
 _CANDIDATES = 512
 _SHORTEST, _LONGEST = 0.003, 1.5  # of their moves from the minimum, in the model's reach
 _NEAREST = 0.03  # the least share of the box over which points are scattered
+_DISTRUST = 0.3  # the share of a level's height that a point which checks the model takes for noise
 _HOPE = 3.0  # errors below its mean, at which another valley is judged
 
 
@@ -74,12 +75,12 @@ def candidates(model: Model, start: Array, x: Array, shape: Shape, seed: Seed, s
     return Candidates(points, means, variances, white, crosses - shape.white @ white.mT)
 
 
-def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, exploring: Array) -> Array:
+def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, turns: Array, until: Array) -> Array:
     """Points in the order of their worth, each followed by the number of its seed.
 
     What a measurement tells does not depend on its value, so each choice lowers the covariances for the next, as do
-    the rows that are out. One that is `exploring` goes where the loss may be lowest. A seed is left once a point is
-    worth less than the average of those that share it.
+    the rows that are out. Before the turn `until`, every second point goes where the loss may be lowest. A seed is
+    left once a point is worth less than the average of those that share it.
     """
     processes, (points, means, variances, white, crosses) = model.processes, tried
     above = jnp.sqrt(jnp.maximum(means - processes.best[:, None], 0) ** 2 + variances)
@@ -87,6 +88,8 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, explo
     is_paired, chance = model.rows.seeds is not None, 1 / (1 + risks**2)
     sizes, placed = processes.sizes.T[:, :, None], points[None] @ processes.metric
     seeded = mixed(sizes[6:], [1, 1, above**2]) if is_paired else 0
+    # Points at one distance fit a quadratic whatever the loss, so every fourth does not trust the model so far.
+    exploring, distrust = (turns % 2 == 1) & (turns < until), _DISTRUST * (turns % 4 == 2).astype(means.dtype)
     # A constraint's error costs its price times the margin.
     by_level = ratio(MARGIN * shape.prices, jnp.sqrt(shape.covariances[:, 0, 0])).at[0].set(0)
 
@@ -97,7 +100,8 @@ def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, explo
         total = own + noises + 1e3 * jnp.finfo(points.dtype).eps * variances
         cross = crosses - known.mT @ both
         worth = shape.prices[:, None] ** 2 * jnp.sum(cross[:, 1:] * (by_slope @ cross[:, 1:]), 1)
-        worth = chance * jnp.sum((worth + by_level[:, None] * cross[:, 0] ** 2) / total, 0)
+        worth += by_level[:, None] * cross[:, 0] ** 2
+        worth = chance * jnp.sum(worth / (total + (distrust[turn] * above) ** 2), 0)
         # The minimum itself comes first while it is less sure than one measurement, or a wall holds it back.
         is_due = (left[0, -1] > (noises + seeded)[0, -1]) | (risks[-1] > model.daring / 4)
         urge = worth.at[-1].add(jnp.where(is_due, jnp.inf, 0))

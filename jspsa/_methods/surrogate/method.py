@@ -191,8 +191,7 @@ def _think(
     tried = design.candidates(model, start, x, shape, seed, size)
     turns = archive.arrived + out + jnp.arange(size)
     earlier = archive.count - turns[0]
-    exploring = (turns % 2 == 1) & (turns + earlier < _EXPLORING * (evals + earlier))
-    plan, slices = design.choose(model, tried, shape, by_slope, exploring), design.slices(model.loss, tried)
+    plan = design.choose(model, tried, shape, by_slope, turns, _EXPLORING * (evals + earlier) - earlier)
 
     loss, ends = model.loss, tried.means[0, -2:]
     error = jnp.sqrt(jnp.maximum(tried.variances[0, -2:].sum() - 2 * tried.crosses[0, 0, -2], 0))
@@ -203,6 +202,7 @@ def _think(
     plan = plan.at[:, :p].set(state.centre[None] + spans[None] * plan[:, :p])
     ahead = by_slope @ (shape.prices @ shape.slopes)  # how far caution keeps it from the mean's minimum
     covariance = (covariance + jnp.outer(missed, missed) + jnp.outer(ahead, ahead)) * jnp.outer(spans, spans)
+    slices = design.slices(loss, tried)
     slices = jnp.where(known[0], slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]), jnp.inf)
     state = state._replace(
         centre=jnp.where(known.any(), centre, state.centre),
