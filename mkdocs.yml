@@ -7,6 +7,7 @@ nav:
   - index.md
   - running.md
   - auto.md
+  - costly.md
   - recipes.md
   - fitting.md
   - methods.md

@@ -22,7 +22,7 @@ class Entry(NamedTuple):
 
 METHODS = {
     "auto": Entry(jspsa.auto(1200)),
-    "surrogate": Entry(jspsa.surrogate(40, workers=4), linear_memory=False, takes_differences=False, max_evals=40),
+    "surrogate": Entry(jspsa.surrogate(40), linear_memory=False, takes_differences=False, max_evals=40),
     "spsa": Entry(jspsa.spsa(a=0.3, c=0.3, A=10)),
     "optax_chain": Entry(optax.chain(jspsa.estimate_gradient(c=0.3), optax.sgd(0.02, 0.5), jspsa.keep_in_bounds())),
     "parallel": Entry(jspsa.spsa(a=0.3, c=0.3, estimator=estimators.parallel(3))),

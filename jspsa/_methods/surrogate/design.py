@@ -44,7 +44,7 @@ def _box(frame: Frame, x: Array | float, reach: Array | float) -> tuple[Array, A
 
 def _shortened(frame: Frame, moves: Array, reach: Array | float) -> Array:
     """Where no bounds vouch for a region, moves stay in a ball. A box's corners lie far out in many dimensions."""
-    length = jnp.sqrt(moves**2 @ (frame.is_open / reach**2))
+    length = jnp.sqrt(squares(moves * (frame.is_open / reach)[None]))
     return moves / jnp.where(frame.is_open[None], jnp.maximum(length, 1)[:, None], 1)
 
 
