@@ -185,9 +185,8 @@ def compiles():
     programs["a history"] = study(COUNTED["spsa"], 5, 64, record=("x", "fun"))
     programs["gauss_newton"] = study(jspsa.gauss_newton(200), 5, 64, jspsa.misfit(outputs, np.ones(5)), steps=None)
     programs["fit"] = lambda key, devices: jspsa.fit(outputs, np.ones(5), jnp.zeros(5), key=key, max_evals=200)
-    by_example = jspsa.spsa(estimator=estimators.per_example("rows"), **GAINS)
-    network = lambda x, rows: jnp.mean(jnp.tanh(rows @ x) ** 2)
-    programs["per_example"] = study(by_example, 5, 64, network, extras={"rows": np.ones((8, 5), np.float32)})
+    by_example = jspsa.grad(lambda w, rows: jnp.mean(jnp.tanh(rows @ w) ** 2), 0.01, estimators.per_example("rows"))
+    programs["per_example"] = lambda key, devices: by_example(jnp.ones((5, 3)), key=key, rows=jnp.ones((8, 5)))
     root, x = jspsa.adaptive_jacobian(a=0.5, c=0.5), jnp.ones(5)
     programs["adaptive_jacobian"] = lambda key, devices: root.update(x, root.init(x), x, residual_fn=jnp.sin, key=key)
     for name, program in programs.items():
