@@ -76,7 +76,7 @@ _ALREADY = (
 )
 
 
-def outcome(status: int, diagnosis: int, hints: int, cause: str | None) -> str:
+def outcome(status: int, diagnosis: int, hints: int, *, cause: str | None, method: str | None) -> str:
     """`cause` is why a black box's calls failed, if they did not simply return NaN."""
     self_tuning, words = bool(hints & Hint.SELF_TUNING), [_STATUS[Status(status)]]
     if status == Status.FAILED and cause:
@@ -89,7 +89,7 @@ def outcome(status: int, diagnosis: int, hints: int, cause: str | None) -> str:
     text = " ".join([*words, *(advice for hint, advice in _HINTS.items() if hints & hint)])
     for hint, advice, instead in _ALREADY:
         text = text.replace(advice, instead) if hints & hint else text
-    return text
+    return text.replace("jspsa.auto(", "jspsa.surrogate(") if method == "surrogate" else text
 
 
 def failed(failures: int, nfev: int, cause: str | None) -> str:

@@ -102,9 +102,7 @@ class Result:
         """Why the run ended, what looks wrong and what to change. For a study, a line for each outcome."""
         codes = np.stack(np.broadcast_arrays(self.status, self.diagnosis, 0 if self.hints is None else self.hints), -1)
         outcomes, counts = np.unique(codes.reshape(-1, 3), axis=0, return_counts=True)
-        lines = [
-            message.outcome(status, diagnosis, hints, self.cause) for status, diagnosis, hints in outcomes.tolist()
-        ]
+        lines = [message.outcome(*each, cause=self.cause, method=self.method) for each in outcomes.tolist()]
         notes = self._notes_on_parameters(int(np.bitwise_or.reduce(outcomes[:, 2])))
         if self._axes:
             lines = [f"{counts[i]:,} of {counts.sum():,}: {lines[i]}" for i in np.argsort(-counts)]
