@@ -48,7 +48,7 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
     The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` 1. The
     second keeps descent with q pairs of probes stable, since the relative probe size c is steered to where curvature
     makes a quarter of what a pair measures. That takes one more measurement in a step, at the centre, or with
-    `per_example` one for each 32 examples.
+    `per_example` one for each 32 examples. A run with fewer pairs than weights takes only a part of the second bound.
 
     The state has a few numbers for each leaf, and with `per_example` also Adam's moments. `state.value` is the last
     step's mean loss. The scale of the loss and of each leaf do not matter, but for a leaf that starts from zero: only
@@ -97,20 +97,22 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
             least = jnp.max(trees.ravel(jax.tree.map(jnp.divide, trees.split(halves, free)[0], units)))
             width = jnp.maximum(width, jnp.minimum(least, _WIDEST))
 
-        pairs = len(found.slopes)
+        pairs, size = len(found.slopes), trees.size(moving)
+        # With fewer slopes in the run than weights, as in fine-tuning, most noise is never corrected, and adds up.
+        safe = width * min(max((pairs * steps / size) ** 0.5, 2 * longest), 1)
         weight = jnp.maximum(1 / (done + 1), min(pairs / _PAIRS, 1))
         latest = magnitudes.norm(trees.finite_or_zero(found.slopes)) / pairs**0.5
         slope = state.slope + weight * (latest - state.slope)
         gradient = trees.scaled(_over(1, slope), trees.split(found.gradient, free)[0])
         if by_example:
-            moves, moments = _adam(gradient, state._replace(width=width), units, longest, pairs)
+            moves, moments = _adam(gradient, state, units, longest, safe, pairs)
         else:
-            relative, size = jax.tree.map(jnp.multiply, gradient, units), trees.size(moving)
+            relative = jax.tree.map(jnp.multiply, gradient, units)
             # `low_rank` never forms its estimate, whose size therefore has to come from the slopes.
             expected = _over(latest, slope) * (1 / pairs + 1 / size) ** 0.5
             spread = expected if chosen.factored else trees.norm(relative) / size**0.5
             moments = state.moments + weight * (spread - state.moments)
-            rate = _over(jnp.minimum(2 * longest, _over(width, moments)), moments)  # 1 / moments is the √q above
+            rate = _over(jnp.minimum(2 * longest, _over(safe, moments)), moments)  # 1 / moments is the √q above
             moves = trees.scaled(rate, jax.tree.map(jnp.multiply, relative, units))
         updates = trees.split(trees.zeros(params), free)[1](trees.scaled(jnp.minimum(done / steps - 1, 0), moves))
         new = TuningFreeState(
@@ -123,14 +125,16 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
     return method
 
 
-def _adam(gradient: Tree, state: TuningFreeState, units: Tree, longest: float, pairs: int) -> tuple[Tree, Any]:
+def _adam(
+    gradient: Tree, state: TuningFreeState, units: Tree, longest: float, safe: Array, pairs: int
+) -> tuple[Tree, Any]:
     """The step for `per_example`, whose noise in a weight is as large as the weight's input over its output."""
 
     def move(direction: Array, square: Array, first: Array, unit: Array) -> Array:
         # The estimate of a matrix lies along its inputs, so it moves the outputs up to √fan-in times more than a probe.
         gain = direction.size**0.25 if direction.ndim > 1 else 1
         unit = jnp.where(first > 0, unit, _over(_FAN, jnp.sqrt(pairs * jnp.mean(square))) / gain)
-        return trees.scaled(unit * jnp.minimum(longest, state.width * pairs**0.5 / gain), direction)
+        return trees.scaled(unit * jnp.minimum(longest, safe * pairs**0.5 / gain), direction)
 
     directions, moments = _ADAM.update(gradient, state.moments)
     squares = optax.tree.bias_correction(moments.nu, _DECAY, moments.count)  # type: ignore[attr-defined]

@@ -33,7 +33,7 @@ from jspsa.estimators._factored.value import Factored, long_axes
 SIDES, EXAMPLES = "jspsa sides", "jspsa examples"  # the axes of `vmap` under which the walk runs
 
 _JOINS = {"add", "add_any", "concatenate", "stack"}
-_ACTIVATIONS = {*ELEMENTWISE, *"abs ceil convert_element_type floor logistic neg round sign tanh".split()}
+_ACTIVATIONS = {*ELEMENTWISE, *"abs ceil convert_element_type floor neg round sign".split()}
 _MASKED = 1e8  # an entry beyond this masks a logit, and says nothing of a layer's size
 _LEAST = 0.1  # the size of a vector that a function reads directly, such as a log-variance that starts from zero
 _MINOR = 0.3  # the weight of what matters less, which leaves it a tenth of the variance
