@@ -8,7 +8,7 @@ from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
 
 MOST_AXES = 512
-_SHRINKAGE = 8.0
+_SHRINKAGE, _LEAST_DIAGONAL = 8.0, 0.1
 
 
 class Weights(NamedTuple):
@@ -36,7 +36,7 @@ def weights_of_runs(root: Array, runs: Array, level: Array, floor: Array) -> tup
     outputs, own = jnp.sum(variances), squares(variances)
     chance = ratio(outputs**2 - own, runs * (squares(values) - own), 1)
     # Whitening lifts the slope's noise too, which costs more the more outputs there are to a run.
-    diagonal = jnp.clip(jnp.maximum(chance, _SHRINKAGE * ratio(outputs, outputs + runs, 1) ** 2), 1e-3, 1)
+    diagonal = jnp.clip(jnp.maximum(chance, _SHRINKAGE * ratio(outputs, outputs + runs, 1) ** 2), _LEAST_DIAGONAL, 1)
     cut = 1 - jnp.sqrt(diagonal / (diagonal + (1 - diagonal) * values))
     axes = vectors.T * jnp.sqrt(cut)[:, None] if is_tall else (vectors * jnp.sqrt(ratio(cut, values))[None]).T @ rows
     axes = jnp.pad(axes, ((max(min(len(scale), MOST_AXES) - len(axes), 0), 0), (0, 0)))[-MOST_AXES:]

@@ -46,7 +46,9 @@ def posterior(search: Search, archive: Archive, ground: Ground, observations: Ob
     aim = model.aim @ left
     simulated = model.uncertainty * (model.noise - jnp.diag(felt) @ told)
     misfit = jnp.maximum(model.total - squares(aim * told) - simulated, 0)
-    variance = model.sigma**2 if observations.has_sigma else ratio(misfit, freedom, jnp.nan)
+    # Rounded outputs may match the data exactly, and over a whole range of the parameters.
+    apparent = ratio(jnp.maximum(misfit, model.stairs / 12), freedom, jnp.nan)
+    variance = model.sigma**2 if observations.has_sigma else apparent
     response = directions * jnp.where(told, ratio(values, values**2 - blurs), 0)[None]
     of_run = response @ felt @ response.T
     of_data = (
@@ -68,10 +70,11 @@ def posterior(search: Search, archive: Archive, ground: Ground, observations: Ob
     unknown = (squares(directions * (untold / limit)[None]) > _LEAK * squares(response)) & ~has_prior
     # The steepest slope that the noise could hide would tell the parameter.
     hidden = untold & (limit > _FAINTEST * values[0]) & (variance * reach**2 < limit**2 / 4)
+    chance = 9 * model.felt_noise * model.uncertainty + 256 * model.rounding
     assessment = Assessment(
         unknown=(unknown | ~is_sound) & free,
         few_runs=jnp.any(hidden) | ~search.is_known,
-        moving=search.fall > variance + 9 * model.felt_noise * model.uncertainty + 256 * model.rounding,
+        moving=search.fall > 2 * jnp.fmax(variance, apparent) + chance,
         one_run=jnp.any(jnp.diag(of_run) > 4 * jnp.diag(matrix)) & (not observations.has_sigma),
         weights=model.weights._replace(scale=model.weights.scale * _to_misfit(model, observations)),
         freedom=observations.observed - count,

@@ -38,6 +38,7 @@ class LocalModel(NamedTuple):
         overlap: 1 over the number of independent outputs that its noise is worth.
         slack: How much wider the probes could be before the third derivative spoils the slope.
         rounding: The part of `noise` that floating point makes.
+        stairs: The squared steps of the outputs that move in steps.
         span: The projector onto the steps that the parameters can take.
         bend: What the residuals' own curvature adds to the slope's product with itself.
     """
@@ -60,6 +61,7 @@ class LocalModel(NamedTuple):
     overlap: Array
     slack: Array
     rounding: Array
+    stairs: Array
     curvature: Curvature
     span: Array
     bend: Array
@@ -196,6 +198,7 @@ def learn(
         overlap=ratio((shares * _last(shares, 2)) @ products**2, parts @ _last(parts, 2), 1),
         slack=ratio(allowed, third, jnp.inf) ** (1 / 6),
         rounding=rounding,
+        stairs=stairs,
         curvature=Curvature(jnp.clip(_WARINESS * fitted, 0.1 / (1 + runs), 1e6), unfitted),
         span=span * factor[:, None] / factor[None],
     )
