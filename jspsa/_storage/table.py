@@ -33,12 +33,13 @@ class Table:
 
     Attributes:
         open: The ids of the rows that are not yet in the run's counts.
+        forgotten: How many rows `keep_latest` has left out, and how many of those had failed.
     """
 
     def __init__(self, rows: dict[str, Tree]) -> None:
         self._columns, ids = jax.tree.map(np.array, rows), rows["id"]
         self._first, self._size = int(ids[0]) if len(ids) else 0, len(ids)
-        self.open = np.asarray(ids)[rows["use"] < Use.COUNTED]
+        self.open, self.forgotten = np.asarray(ids)[rows["use"] < Use.COUNTED], (0, 0)
 
     @classmethod
     def of(cls, points: dict[str, Tree]) -> "Table":
@@ -123,6 +124,15 @@ class Table:
         """Leave out the rows that are counted, if the table has grown beyond that."""
         if self._size * trees.nbytes(self._columns) > most_bytes * len(self._columns["id"]):
             self.__init__(self.since(min(self.first_open, self.end - 1)))  # type: ignore[misc]
+
+    def keep_latest(self, rows: int) -> None:
+        """Leave out the counted rows before the last so many, in place."""
+        if (gone := min(self.first_open, self.end - rows) - self._first) > 0:
+            failed = len(self.where(self.ids[:gone], state=FAILED))
+            for column in jax.tree.leaves(self._columns):
+                column[: self._size - gone] = column[gone : self._size]
+            self._first, self._size = self._first + gone, self._size - gone
+            self.forgotten = self.forgotten[0] + gone, self.forgotten[1] + failed
 
     def points(self, ids: np.ndarray, replicates: int | None) -> dict[str, Tree]:
         """These rows as `Result.points`."""

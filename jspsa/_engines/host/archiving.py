@@ -22,14 +22,15 @@ def fill(archive: Archive, job: TracedJob, table: Table, nit: np.ndarray | None 
         ids, states = ids[before], np.where(unseen, OUT, states)[before]
 
     first, capacity = 0 if job.earlier is None else len(job.earlier.states), archive.states.shape[1]
-    archive.states[...], archive.count[...] = 0, first + table.tally(ids, lead)
-    archive.arrived[...] = table.tally(ids[states >= DONE], lead)
-    archive.failures[...] = table.tally(ids[states == FAILED], lead)
+    gone, failed = table.forgotten
+    archive.states[...], archive.count[...] = 0, first + gone + table.tally(ids, lead)
+    archive.arrived[...] = gone + table.tally(ids[states >= DONE], lead)
+    archive.failures[...] = failed + table.tally(ids[states == FAILED], lead)
     for column, earlier in zip(archive[:4], job.earlier or (), strict=False):
         column[:, :first] = earlier
 
     replicate = table.get("replicate", ids)
-    number = first + ranks(replicate)
+    number = first + gone + ranks(replicate)
     kept = number >= archive.count[replicate] - capacity
     ids, slots = ids[kept], (replicate[kept], number[kept] % capacity)
     archive.points[slots] = flattened(table.get("x", ids), 1)

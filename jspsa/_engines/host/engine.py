@@ -50,6 +50,12 @@ class HostEngine(Engine):
         self.longest_chunk = 1 if is_saved else plan.most_steps  # steps are paid for, so a checkpoint gets each one
         self._keeps_all = job.points or job.archive is not None
         self._most_bytes = math.inf if self._keeps_all else _KEPT_BYTES if is_saved or given.is_told else 2**20
+        # Rows that have left the archive are kept for `Result.points`, unless nobody asked and they would be too many.
+        is_needed = (
+            job.points or is_saved or given.is_told or given.asynchronous or job.replicates or job.records("fun")
+        )
+        is_large = 8 * job.response.size * int(plan.limits.evals) > _KEPT_BYTES // 2
+        self._only_archive = job.archive is not None and is_large and not is_needed
 
     def _prepare(self, given: Job) -> dict[str, Tree]:
         """Trace the job and start it. Return the columns of its points."""
@@ -228,7 +234,9 @@ class HostEngine(Engine):
         except KeyboardInterrupt:  # half of that would count the step twice
             commit()
             raise
-        if tick % 16 == 0 or self.longest_chunk == 1:
+        if self._only_archive:
+            table.keep_latest(len(self.job.archive.states))  # type: ignore[union-attr]
+        elif tick % 16 == 0 or self.longest_chunk == 1:
             table.forget(self._most_bytes)
 
     def _unfinished(self) -> np.ndarray:
@@ -289,7 +297,7 @@ class HostEngine(Engine):
         each = slice(None) if self.lead else 0
         result = self.stepper.conclude(values[each], made[each], unfinished.code)
         counts = self._with_counts(result, np.setdiff1d(table.open, final))
-        points = table.points(table.made(), self.job.replicates) if self._keeps_all else {}
+        points = table.points(table.made(), self.job.replicates) if self._keeps_all and not table.forgotten[0] else {}
         result = dataclasses.replace(result, **counts, cause=self.caller.cause)
         result = self._complete(result, self.history.since(), points)
         if isinstance(self.job.x0, Packed):

@@ -37,6 +37,7 @@ class LocalModel(NamedTuple):
         scatter: The variance of one run's sum of squares, over twice its squared mean.
         overlap: 1 over the number of independent outputs that its noise is worth.
         slack: How much wider the probes could be before the third derivative spoils the slope.
+        truncation: The squared share of the slope that it has spoilt, where that stands far above the noise.
         rounding: The part of `noise` that floating point makes.
         stairs: The squared steps of the outputs that move in steps.
         span: The projector onto the steps that the parameters can take.
@@ -60,6 +61,7 @@ class LocalModel(NamedTuple):
     scatter: Array
     overlap: Array
     slack: Array
+    truncation: Array
     rounding: Array
     stairs: Array
     curvature: Curvature
@@ -197,6 +199,7 @@ def learn(
         scatter=shares @ (ratio(lengths * left_out, spread) - fit.freedom) ** 2 / 2 if seen.is_run else old.scatter,
         overlap=ratio((shares * _last(shares, 2)) @ products**2, parts @ _last(parts, 2), 1),
         slack=ratio(allowed, third, jnp.inf) ** (1 / 6),
+        truncation=ratio(third - 100 * noise, first),
         rounding=rounding,
         stairs=stairs,
         curvature=Curvature(jnp.clip(_WARINESS * fitted, 0.1 / (1 + runs), 1e6), unfitted),

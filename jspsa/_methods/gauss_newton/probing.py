@@ -11,8 +11,10 @@ from jspsa._core.vectors import ratio, squares
 from jspsa._methods.gauss_newton.model import LocalModel
 from jspsa._methods.gauss_newton.units import Ground
 
-WIDEST, _FIRST_WIDTH, _NARROW = 0.3, 0.125, 0.03  # in units; only curvature makes probes narrower than the last
-_SIGNAL = 1.2  # a probe's squared effect over the noise, times the root of the number of runs
+_FIRST_WIDTH, _NARROW = 0.125, 0.03  # in units; only curvature makes probes narrower than the last
+# The widest probe, and its squared effect over the noise, times the root of the number of runs. Where the runs give the
+# data's covariance they stay closer, since that changes with the parameters.
+_USUAL, _FOR_COVARIANCE = (0.4, 3.0), (0.3, 1.2)
 # The runs at the centre lie this share of a probe from it, so that a solver's tolerance shows as the noise that it is.
 _JITTER = 0.01
 _MOST_DOUBT = 3.0  # in one direction, so that a blind one does not draw the whole budget
@@ -90,10 +92,11 @@ def signals(model: LocalModel) -> Array:
     return jnp.maximum(model.values**2 - model.blurs, model.blurs / _MOST_DOUBT)
 
 
-def widths(model: LocalModel, step: Array, most: Array) -> Array:
+def widths(model: LocalModel, step: Array, most: Array, is_run: bool) -> Array:
     """Wide probes smooth the slope, which biases the errors unseen. So they stay as narrow as the noise allows."""
-    wanted = jnp.sqrt(ratio(_SIGNAL * model.noise, jnp.sqrt(1 + model.runs) * signals(model), jnp.inf))
-    return jnp.minimum(jnp.maximum(wanted, jnp.clip(step / 2, _NARROW, _FIRST_WIDTH)), most)
+    widest, signal = _FOR_COVARIANCE if is_run else _USUAL
+    wanted = jnp.sqrt(ratio(signal * model.noise, jnp.sqrt(1 + model.runs) * signals(model), jnp.inf))
+    return jnp.minimum(jnp.maximum(wanted, jnp.clip(step / 2, _NARROW, _FIRST_WIDTH)), jnp.minimum(most, widest))
 
 
 def share(model: LocalModel, observed: Array) -> Array:

@@ -17,6 +17,7 @@ from jspsa._methods.gauss_newton.regression import REACH, Curvature
 from jspsa._methods.gauss_newton.units import Ground
 
 _TOLERANCE = 1e-3
+_SPOILT = 1e-2
 _SLOW = 0.8  # a step that leaves this share of the misfit is slow
 
 
@@ -116,14 +117,15 @@ def advance(
     )
     model = model._replace(bend=_bend(old, model, (origin - search.origin) / model.unit))
 
-    # After three misses in a row the slope itself is in doubt, and is measured again.
+    # After three misses in a row, or first probes that were far too wide, the slope itself is measured again.
     rejections = jnp.where(accepted, 0, search.rejections + 1)
     step = trust.best_step(model, radius, origin, ground, observations.observed)
-    again = (~accepted & (rejections % 3 == 0)) | ~(squares(step) < jnp.inf) | (model.runs == 0)
-    step = jnp.where(again, 0, step)
+    again = (~accepted & (rejections % 3 == 0)) | (~known & (model.truncation > _SPOILT)) | (model.runs == 0)
+    step = jnp.where(again | ~(squares(step) < jnp.inf), 0, step)
     slack = jnp.where(lost & (runs > 0), 1 / 3, jnp.clip(jnp.nan_to_num(model.slack), 0.1, jnp.where(accepted, 1.5, 1)))
-    most = jnp.clip(behind.width * slack, jnp.finfo(dtype).eps, probing.WIDEST)
-    probes = Pattern.along(model.right, probing.widths(model, trust.length(step), most), model.unit, ground)
+    most = jnp.maximum(behind.width * slack, jnp.finfo(dtype).eps)
+    widths = probing.widths(model, trust.length(step), most, observations.is_run)
+    probes = Pattern.along(model.right, widths, model.unit, ground)
     trial = origin + step * model.unit
     # A step is near if it stays among the runs, and the slope's error along it is less than the noise of a pair.
     far = jnp.maximum(squares(step * model.unit @ behind.window) / REACH**2, 2 * step @ model.blur @ step / model.noise)
