@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `fit` hold the truth, over fits to fresh data. Prints the table of docs/fitting.md."""
+"""How often the 95% intervals of `fit` hold the truth, over fits to fresh data. The second table of docs/fitting.md."""
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ def cells(mean, truth, start):
         result = jspsa.fit(simulate, start, data, key=fit_key, sigma=sigma, max_evals=BUDGET, extras=extras)
         return result.x, result.x_stderr
 
-    many = jax.jit(jax.vmap(one, (0, None, None, None)))
+    many = jax.jit(lambda keys, *noise: jax.lax.map(lambda key: one(key, *noise), keys, batch_size=20))
     for noise in NOISES:
         x, errors = map(np.asarray, many(jax.random.split(jax.random.key(0), FITS), *noise))
         covered = np.mean(np.abs(x - truth) <= 1.96 * errors, axis=0)

@@ -42,7 +42,14 @@ def test_spsa_ends_at_maryak_and_chins_minima_as_often_as_an_independent_impleme
 
 
 def test_every_calibration_fits_the_real_counts(demo):
-    assert max(numbers(demo, "RMSE of the mean curve, boys")[:3]) < 25  # those of `fit`
+    assert max(numbers(demo, "RMSE of the mean curve, boys")) < 25
+
+
+def test_the_fit_has_the_errors_of_one_outbreak(demo):
+    # Outbreaks of this model, each fitted on its own, give infection rates with a standard deviation of 0.24.
+    _, _, low, high = numbers(demo, "Infection")
+    assert low < numbers(demo, "infection rate, per day")[0] < high
+    assert (high - low) / 3.92 == pytest.approx(0.24, rel=0.35)
 
 
 def test_the_figures_are_where_it_says(demo):

@@ -1,6 +1,7 @@
 """`fit` and `gauss_newton`. Cases differ only by numbers where they can, since each compilation takes seconds."""
 
 import functools
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import optimize
+from scipy import optimize, stats
 
 import jspsa
 
@@ -23,10 +24,11 @@ def mean(x, summed=0.0):
     return x[0] * decay + x[2] * jnp.where(summed, decay, jnp.sin(3 * T) + 1.5)
 
 
-def simulate(x, key, constant, share, failing, summed):
+def simulate(x, key, constant, share, failing, summed, unit, size):
+    x = x / unit
     noise_key, failure_key = jax.random.split(key)
     output = mean(x, summed) + (constant + share * mean(x, summed)) * jax.random.normal(noise_key, T.shape)
-    return output.at[3].set(jnp.where(jax.random.uniform(failure_key) < failing, jnp.nan, output[3]))
+    return size * output.at[3].set(jnp.where(jax.random.uniform(failure_key) < failing, jnp.nan, output[3]))
 
 
 @jax.jit
@@ -34,15 +36,17 @@ def _fits(sigma, claimed, extras):
     def one(key):
         data_key, fit_key = jax.random.split(key)
         data = mean(TRUTH, extras["summed"]) + sigma * jax.random.normal(data_key, T.shape)
-        data = data.at[5].set(jnp.nan)
-        return data, jspsa.fit(simulate, np.ones(3), data, key=fit_key, sigma=claimed, max_evals=300, extras=extras)
+        data, size = data.at[5].set(jnp.nan), extras["size"]
+        start, options = jnp.ones(3) * extras["unit"], {"key": fit_key, "max_evals": 300, "extras": extras}
+        return data, jspsa.fit(simulate, start, size * data, sigma=size * claimed, **options)
 
     return jax.lax.map(one, jax.random.split(jax.random.key(0), FITS), batch_size=20)
 
 
-def fits(sigma, constant=0.0, share=0.0, failing=0.0, summed=0.0, claimed=None):
+@functools.cache
+def fits(sigma, constant=0.0, share=0.0, failing=0.0, summed=0.0, claimed=None, unit=1.0, size=1.0):
     """Fresh data for each, and the results."""
-    extras = {"constant": constant, "share": share, "failing": failing, "summed": summed}
+    extras = {"constant": constant, "share": share, "failing": failing, "summed": summed, "unit": unit, "size": size}
     return _fits(sigma, claimed or sigma, extras)
 
 
@@ -55,6 +59,24 @@ def test_intervals_cover_whichever_noise_is_the_larger(sigma, constant, failing)
     assert np.sum(result.failures) / np.sum(result.nfev) == pytest.approx(failing, abs=0.005)
 
 
+def test_errors_are_in_proportion_at_any_size_in_float32():
+    usual, tiny = fits(0.1, 0.02, failing=0.0)[1], fits(0.1, 0.02, unit=2.0**-70, size=2.0**-30)[1]
+    pairs = [(tiny.x_stderr, usual.x_stderr * 2.0**-70), (tiny.fitted_spread, usual.fitted_spread * 2.0**-30)]
+    pairs += [
+        (np.subtract(*tiny.x_interval()), np.subtract(*usual.x_interval()) * 2.0**-70),
+        (tiny.fun_stderr, usual.fun_stderr),
+    ]
+    for small, scaled in pairs:
+        np.testing.assert_allclose(np.median(small, axis=0), np.median(scaled, axis=0), rtol=0.02)
+
+
+def test_p_values_are_uniform_for_a_model_that_fits():
+    _, result = fits(0.1, 0.02, failing=0.0)
+    texts = [str(one) for one in map(jax.device_get(result).__getitem__, range(100))]
+    assert all("on 20 degrees of freedom" in text for text in texts)  # 24 outputs, one missing, and 3 parameters
+    assert stats.kstest([float(re.search(r"p = (\S+)", text)[1]) for text in texts], "uniform").pvalue > 0.01
+
+
 def test_there_is_no_pull_towards_quiet():
     # The mean of the noisy sum of squares is least at amplitudes that are 20% too small.
     np.testing.assert_allclose(np.median(fits(0.01, share=0.5)[1].x, axis=0), TRUTH, rtol=0.05)
@@ -65,6 +87,7 @@ def test_parameters_that_enter_as_a_sum_are_named(constant):
     _, result = fits(0.02, constant, summed=1.0)
     assert (np.mean(np.isinf(result.x_stderr) == np.array([True, False, True]), axis=0) > 0.98).all()
     assert "cannot tell `x[0]`, `x[2]`" in result[0].message
+    assert constant or "The data cannot tell" in result[0].message  # with no noise, more runs could not help
     np.testing.assert_allclose(result.x[:, 0] + result.x[:, 2], 2.5, atol=0.1)
     assert np.abs(result.x).max() < 10
 
@@ -90,6 +113,63 @@ def test_with_no_noise_it_agrees_with_minpack():
     np.testing.assert_allclose((result.x - best) / errors, 0, atol=0.01)
     np.testing.assert_allclose(result.x_covariance, covariance, rtol=0.02)
     np.testing.assert_allclose(result.fitted, growth(result.x))
+
+
+PLACES = np.arange(15.0)
+
+
+def fit_four(model, start, data, key=0, **options):
+    """These share the program of the test above."""
+    return jspsa.fit(jspsa.blackbox(model), start, data, jspsa.gauss_newton(500), key=key, **options)
+
+
+def test_residuals_that_stay_large_do_not_stall_it():
+    def brown_dennis(x, t=(1 + PLACES) * 4 / 15):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    start = [25.0, 5, -5, -1]
+    best = optimize.minimize(
+        lambda x: np.sum(brown_dennis(x) ** 2), start, method="Nelder-Mead", tol=1e-9, options={"maxiter": 10**4}
+    )
+    assert fit_four(brown_dennis, start, np.zeros(15)).fun == pytest.approx(best.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("decimals", [0, 1])
+def test_probes_stay_wider_than_the_steps_of_the_output(decimals):
+    def rounded(x):
+        return np.round(np.r_[x[0] * np.exp(-x[1] * PLACES[:8] / 2), x[2] * PLACES[:7] + x[3]], decimals)
+
+    truth = np.array([20, 0.7, 3.3, 10.2])
+    for budget in (200, 500):
+        result = fit_four(rounded, [15.0, 1, 2, 8], rounded(truth), max_evals=budget)
+        assert (np.abs(result.x - truth) < 4 * result.x_stderr).all() and (result.x_stderr < 0.05 * truth).all()
+
+
+def test_the_place_of_a_step_is_found():
+    jump = lambda x: x[0] * (x[1] < PLACES) + x[2] + x[3] * (PLACES % 2)
+    for key, place in enumerate([4.5, 6.5, 9.5]):
+        assert abs(fit_four(jump, [1.0, 7.2, 1, 1], jump([2, place, 1.5, 0.5]), key, max_evals=300).x[1] - place) < 0.5
+
+
+def test_the_message_says_what_is_lacking():
+    def walk(x, rng, noise=0.3):
+        return (
+            x[0]
+            + x[1] * PLACES
+            + x[2] * np.sin(PLACES)
+            + x[3] * np.cos(PLACES)
+            + np.cumsum(noise * rng.normal(size=15))
+        )
+
+    rng, truth = np.random.default_rng(0), [2.0, 1, 3, 1]
+    assert 'sigma="simulator"' in fit_four(walk, np.ones(4), walk(truth, rng), max_evals=200).message
+    quiet = functools.partial(walk, noise=0.01)
+    data = quiet(truth, rng) + 0.3 * rng.normal(size=15)
+    assert fit_four(quiet, np.ones(4), data, max_evals=200).message == "The budget is used up."
+    assert "still moving" in fit_four(quiet, np.full(4, 0.01), 100 * data, max_evals=45).message
+    faint = lambda x, rng: walk(x * [1, 1, 1, 0.01], rng, 0.01) + 0.1 * rng.normal(size=15)
+    data = walk([2, 1, 3, 0.01], rng, 0.0)
+    assert "So few runs cannot tell `x[3]`" in fit_four(faint, np.ones(4), data, max_evals=200).message
 
 
 DAYS = pd.Index([f"${day}_$" for day in range(12)])
@@ -165,6 +245,8 @@ def test_the_figure_has_the_data_the_mean_and_the_residuals():
     assert (ill.get_ylabel(), staff.get_ylabel(), below.get_xticklabels()[0].get_text()) == ("ill", "staff", "$0_$")
     np.testing.assert_array_equal([line.get_ydata() for line in ill.lines], [result.fitted["ill"], WARD["ill"]])
     np.testing.assert_allclose(below.lines[0].get_ydata(), (WARD["ill"] - result.fitted["ill"]) / 0.1)
+    band = ill.collections[0].get_paths()[0].vertices
+    assert np.ptp(band[band[:, 0] == 11, 1]) == pytest.approx(2 * 1.645 * 0.05, rel=0.35)
     figure.draw_without_rendering()  # as a formula, `$0_$` would raise
     with pytest.raises(ValueError, match="`series` has 'il'"):
         jspsa.plot.fit(result, WARD, series="il")
@@ -185,6 +267,10 @@ def test_figures_take_parameters_by_name_as_plain_text():
     figure.draw_without_rendering()
 
 
+def described(data=(1.0, 2.0), **options):
+    return jspsa.fit(lambda x: x["a"] * jnp.ones(2), {"a": 1.0}, list(data), key=0, max_evals=100, **options)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -193,6 +279,19 @@ def test_figures_take_parameters_by_name_as_plain_text():
         (lambda: jspsa.fit(lambda x: x, [1.0], [2.0], jspsa.gauss_newton(100, paired=True), key=0), "takes none"),
         (lambda: jspsa.fit(lambda x: x, np.ones(5000), np.ones(5000), key=0, max_evals=100), "5,000 x 5,000.*`auto`"),
         (lambda: jspsa.fit(lambda x: x, [1.0], [2.0], key=0), "no budget"),
+        (lambda: described(sigma="normal"), '"simulator".*"poisson"'),
+        (lambda: described([-1.0, 2.0], sigma="poisson"), "negative entry"),
+        (lambda: described(sigma=lambda mean: np.sqrt(mean)), "`sigma`.*jax.numpy"),
+        (lambda: described(sigma=lambda mean: -mean), "not positive"),
+        (lambda: described(sigma=1.0, covariance=np.eye(2)), "Give one of them"),
+        (lambda: described(covariance=np.eye(3)), r"`covariance` has shape \(3, 3\)"),
+        (lambda: described(covariance=np.ones((2, 2))), "positive definite"),
+        (lambda: described(prior={"a": 1.0}), "a centre and a standard deviation"),
+        (lambda: described(prior={"b": (1.0, 1.0)}), "`prior`.*'b'"),
+        (lambda: described(prior={"a": (1.0, 0.0)}), "positive standard deviation"),
+        (lambda: described(prior={"a": (-1.0, 1.0)}, log=True), "positive centre"),
+        (lambda: described(sigma="poisson", method=jspsa.auto(100)), "`gauss_newton`"),
+        (lambda: jspsa.AskTell([1.0], key=0, max_evals=9, prior=(1.0, 1.0)), "`prior` belongs to a fit"),
         (lambda: jspsa.gauss_newton(100, workers=0), "`workers`"),
     ],
 )

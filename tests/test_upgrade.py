@@ -1,5 +1,6 @@
 """Runs of `auto` that earlier releases stored. The files and the numbers here were made by those releases."""
 
+import functools
 import pickle
 import shutil
 from pathlib import Path
@@ -100,3 +101,15 @@ def test_a_state_of_other_parameters_is_refused():
     x, saved = pickle.loads((STORED / "v1-auto-state.pickle").read_bytes())
     with pytest.raises(ValueError, match="`saved` is not a state of `method`"):
         jspsa.upgrade_state(saved, METHOD, x | {"w": np.zeros(3, np.float32)})
+
+
+@pytest.mark.parametrize("form", [lambda state: state, jax.tree.leaves, through_flax], ids=["pickle", "leaves", "flax"])
+def test_a_state_of_gauss_newton_from_version_2_keeps_its_model(form):
+    x, saved = pickle.loads((STORED / "v2-fit-state.pickle").read_bytes())  # of x[0] + x[1] * [0, 1, 2] for [2, 5, 8]
+    method, line = jspsa.gauss_newton(300), jspsa.misfit(lambda x: x[0] + x[1] * jnp.arange(3.0), [2.0, 5.0, 8.0])
+    state = jspsa.upgrade_state(form(saved), method, x)
+    model = state.search.model
+    slope = model.triangle / model.unit[None] / model.sigma
+    np.testing.assert_allclose(slope.T @ slope, [[3, 3], [3, 5]], rtol=1e-3)
+    step = functools.partial(method.update, None, params=x, value_fn=line, key=jax.random.key(0))
+    assert state.count == 2 and jax.eval_shape(step, state) == jax.eval_shape(step, method.init(x))

@@ -7,62 +7,47 @@ import jax
 import numpy as np
 
 from jspsa import plot, problems
+from jspsa._drivers.fit import fit
 from jspsa._drivers.minimize import study
-from jspsa._losses.misfit import misfit
-from jspsa._methods.gauss_newton import gauss_newton
 from jspsa._methods.pspo import pspo
-from jspsa._results.result import Result
 from jspsa._studies.scores import stop_if_interrupted
 from jspsa._studies.table import render
 
 TITLE = "Calibrating a stochastic SIR model to influenza in a boarding school (763 boys, 1978)"
 
 _BUDGET = 800
-_OUTBREAKS = 256  # simulated for a mean curve
-
-
-def _calibrate(starts: int) -> dict[str, Result]:
-    """`fit` sees every day's count. PSPO, as in its paper, sees one noisy number for each run."""
-    flu = problems.epidemic()
-    options: dict[str, Any] = {"key": 0, "replicates": starts, "max_evals": _BUDGET, "lower": 0.0, "scale": [2.0, 0.5]}
-    ways: dict[str, Any] = {
-        "fit": (misfit(flu.simulate, flu.in_bed), gauss_newton(_BUDGET)),
-        "PSPO": (flu.loss, pspo(0.1, rounds=4, paired=True)),
-    }
-    return {name: stop_if_interrupted(study(loss, flu.start, way, **options)) for name, (loss, way) in ways.items()}
+_OUTBREAKS = 128  # simulated for a mean curve
 
 
 def run(quick: bool) -> tuple[str, Callable[[Any], None]]:
+    """`fit` sees every day's count. PSPO, as in its paper, sees one noisy number for each run."""
     flu, starts = problems.epidemic(), 8 if quick else 64
-    results, simulate = _calibrate(starts), jax.jit(jax.vmap(flu.simulate, (None, 0)))
-    keys = jax.random.split(jax.random.key(1), _OUTBREAKS)
+    options: dict[str, Any] = {"key": 0, "max_evals": _BUDGET}
+    fitted = stop_if_interrupted(fit(flu.simulate, [1.0, 0.3], flu.in_bed, sigma="simulator", **options))
+    options |= {"replicates": starts, "lower": 0.0, "scale": [2.0, 0.5]}
+    rates = np.asarray(stop_if_interrupted(study(flu.loss, flu.start, pspo(0.1, rounds=4, paired=True), **options)).x)
 
-    columns: dict[str, Any] = {
-        "": ["infection rate, per day", "recovery rate, per day", "RMSE of the mean curve, boys"]
-    }
-    for name, result in results.items():
-        rates = np.asarray(result.x)
-        curves = np.array([np.mean(np.asarray(simulate(x, keys)), axis=0) for x in rates])
-        rows = [*rates.T, np.sqrt(np.mean((curves - flu.in_bed) ** 2, axis=1))]
-        for word, values in zip(("median", "least", "greatest"), np.quantile(rows, [0.5, 0, 1], axis=1), strict=True):
-            columns[f"{name} {word}"] = values
-    first = results["fit"][0]
-    (infection, recovery), errors = np.asarray(first.x), np.asarray(first.x_stderr)
+    simulate, keys = jax.jit(jax.vmap(flu.simulate, (None, 0))), jax.random.split(jax.random.key(1), _OUTBREAKS)
+    curves = np.array([np.mean(np.asarray(simulate(x, keys)), axis=0) for x in rates])
+    ends = np.quantile([*rates.T, np.sqrt(np.mean((curves - flu.in_bed) ** 2, axis=1))], [0.5, 0, 1], axis=1)
+    rows = {"": ["infection rate, per day", "recovery rate, per day", "RMSE of the mean curve, boys"]}
+    columns = rows | dict(zip(("median", "least", "greatest"), ends, strict=True))
+    intervals = zip(("Infection", "Recovery"), np.asarray(fitted.x), *fitted.x_interval(), strict=True)
     text = (
-        f"{starts} starts between half and twice the best rates, with {_BUDGET} simulations each. `fit` matches the "
-        f"mean outbreak\nto the counts; PSPO minimizes the RMSE of single outbreaks.\n\n{render(columns)}\n\n"
-        f"One fit also gives the errors: infection {infection:.2f} ± {errors[0]:.2f} and recovery "
-        f"{recovery:.3f} ± {errors[1]:.3f} a day.\nThe counts are from the British Medical Journal 1978;1:587."
+        f"PSPO minimizes the RMSE of single outbreaks, from {starts} starts with {_BUDGET} simulations each.\n\n"
+        f"{render(columns)}\n\nThe counts are one outbreak, and another would give other rates. With "
+        f'sigma="simulator", one `fit` of\n{_BUDGET} simulations says by how much:\n\n'
+        + "".join("{} {:.2f} a day, 95% interval {:.2f} to {:.2f}\n".format(*row) for row in intervals)
+        + "\nThe counts are from the British Medical Journal 1978;1:587."
     )
 
     def draw(figure: Any) -> None:
         left, right = figure.subplots(1, 2)
-        for name, result in results.items():
-            left.plot(*np.asarray(result.x).T, "o", markersize=3, alpha=0.7, label=name)
-        left.errorbar(infection, recovery, *errors[::-1], "none", color="black", lw=1, label="one fit's errors")
-        left.set(xlabel="infection rate, per day", ylabel="recovery rate, per day", title=f"{starts} calibrations each")
+        left.plot(*fitted.x_draws(500, key=0).T, "o", markersize=2, alpha=0.4, label="draws from one fit")
+        left.plot(*rates.T, "o", markersize=3, alpha=0.7, label=f"{starts} calibrations by PSPO")
+        left.set(xlabel="infection rate, per day", ylabel="recovery rate, per day", title="Plausible rates")
         left.legend(fontsize="small")
-        plot.fit(first, flu.in_bed, at=flu.days, ax=right)
+        plot.fit(fitted, flu.in_bed, "simulator", at=flu.days, ax=right)
         right.set(ylabel="boys in bed", title="Influenza in a boarding school, 1978")
         figure.axes[-1].set_xlabel("day")
 

@@ -49,10 +49,9 @@ def fit(
 ) -> Result:
     """Calibrate a noisy simulator: find the parameters whose mean output matches the data, and their errors.
 
-    It is `minimize` on `misfit(model, data, sigma)`, and takes its other arguments. The result also has `x_stderr`,
-    `x_covariance` and `fitted`, and its `fun` is the misfit of the mean output. The errors hold the data's noise and
-    what the simulator's own leaves in the answer. They assume that the data's errors are independent, and that the
-    model can fit the data.
+    It is `minimize` on `misfit(model, data, sigma)`, and takes its other arguments. The result also has `x_interval`,
+    `x_draws`, `x_stderr`, `x_covariance` and `fitted`, and its `fun` is the misfit of the mean output. The errors hold
+    the data's noise and what the simulator's own leaves in the answer. They assume that the model can fit the data.
 
     Args:
         model: `model(x)` or `model(x, key)`, or a `blackbox`, whose output is shaped like `data`. One call is one
@@ -62,8 +61,13 @@ def fit(
             NaN and masked entries are missing.
         method: The default is `gauss_newton(max_evals)`. Any other sees only the sum of squares, and gives no errors.
         key: A JAX key or an int. The same key gives the same run.
-        sigma: The standard deviation of the data: one number, one for each series, or one for each entry.
-            Without it the residuals estimate one for all.
+        sigma: The data's noise. "simulator" if the data is like one run of the model, as an outbreak is. Otherwise its
+            errors are independent, and this is "poisson" for counts, a JAX function from a series' means to their
+            standard deviations, or those numbers themselves; or a dict with one of these for each series.
+            Without it the residuals estimate one standard deviation for all.
+        covariance: In place of `sigma`, that of the flattened data, whose dicts are in the order of their keys.
+        prior: A normal distribution's centre and standard deviation for some parameters, as `{"days": (6.0, 1.5)}`.
+            Where `log` is set, the second is that of the logarithm.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jspsa

@@ -43,7 +43,7 @@ class Result:
         points: With `record="points"`, a row for every measurement: its "x", "value" (NaN if it failed), "seed", and
             "nit", the steps taken before it. A measurement of two points has "y" too, and a `misfit` the model's
             "output", flattened, and a `constrained` loss its "constraints". A black box under `surrogate` or
-            `gauss_newton` always has them. In a study, rows whose "nit" is -1 pad the replicates to one length.
+            `gauss_newton` has them anyway, up to 128 MiB. In a study, rows whose "nit" is -1 pad the replicates.
         x_stderr: After a `fit`, the standard error of each parameter, structured like `x`.
         x_covariance: Their covariance, in the order of `names`.
         fitted: For a `misfit`, the model's mean output at `x`, structured like the data.

@@ -131,6 +131,7 @@ class Table:
             failed = len(self.where(self.ids[:gone], state=FAILED))
             for column in jax.tree.leaves(self._columns):
                 column[: self._size - gone] = column[gone : self._size]
+                column[self._size - gone : self._size] = 0 if column.dtype.kind in "iu" else np.nan
             self._first, self._size = self._first + gone, self._size - gone
             self.forgotten = self.forgotten[0] + gone, self.forgotten[1] + failed
 

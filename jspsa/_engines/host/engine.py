@@ -51,11 +51,9 @@ class HostEngine(Engine):
         self._keeps_all = job.points or job.archive is not None
         self._most_bytes = math.inf if self._keeps_all else _KEPT_BYTES if is_saved or given.is_told else 2**20
         # Rows that have left the archive are kept for `Result.points`, unless nobody asked and they would be too many.
-        is_needed = (
-            job.points or is_saved or given.is_told or given.asynchronous or job.replicates or job.records("fun")
-        )
+        needed = is_saved or given.is_told or given.asynchronous or job.replicates or job.points or job.records("fun")
         is_large = 8 * job.response.size * int(plan.limits.evals) > _KEPT_BYTES // 2
-        self._only_archive = job.archive is not None and is_large and not is_needed
+        self._only_archive = job.archive is not None and is_large and not needed
 
     def _prepare(self, given: Job) -> dict[str, Tree]:
         """Trace the job and start it. Return the columns of its points."""
