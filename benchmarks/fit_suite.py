@@ -113,11 +113,6 @@ def fit(case, run):
     return jspsa.fit(model, case.x0, case.data, key=run, max_evals=case.budget, lower=case.lower, upper=case.upper).x
 
 
-def auto_on_the_sum(case, run):
-    loss = jspsa.blackbox(case.loss)
-    return jspsa.minimize(loss, case.x0, key=run, max_evals=case.budget, lower=case.lower, upper=case.upper).x
-
-
 def dfo_ls(case, run):
     import dfols
 
@@ -136,7 +131,7 @@ def cma_es(case, run):
     return search.result.xfavorite
 
 
-PEERS = {"jspsa auto on the sum of squares": auto_on_the_sum, "DFO-LS": dfo_ls, "CMA-ES": cma_es}
+PEERS = {"DFO-LS": dfo_ls, "CMA-ES": cma_es}
 
 if __name__ == "__main__":
     if "--peers" in sys.argv:

@@ -62,10 +62,8 @@ def test_intervals_cover_whichever_noise_is_the_larger(sigma, constant, failing)
 def test_errors_are_in_proportion_at_any_size_in_float32():
     usual, tiny = fits(0.1, 0.02, failing=0.0)[1], fits(0.1, 0.02, unit=2.0**-70, size=2.0**-30)[1]
     pairs = [(tiny.x_stderr, usual.x_stderr * 2.0**-70), (tiny.fitted_spread, usual.fitted_spread * 2.0**-30)]
-    pairs += [
-        (np.subtract(*tiny.x_interval()), np.subtract(*usual.x_interval()) * 2.0**-70),
-        (tiny.fun_stderr, usual.fun_stderr),
-    ]
+    pairs += [(np.subtract(*tiny.x_interval()), np.subtract(*usual.x_interval()) * 2.0**-70)]
+    pairs += [(tiny.fun_stderr, usual.fun_stderr)]
     for small, scaled in pairs:
         np.testing.assert_allclose(np.median(small, axis=0), np.median(scaled, axis=0), rtol=0.02)
 
