@@ -58,11 +58,11 @@ def test_intervals_hold_the_truth_when_the_data_is_one_run():
 
 def test_after_a_revised_count_no_run_is_paid_for_again():
     (data, old), calls = first_fit(), []
-    revised = data + 1.0 * (T == 1)
+    revised = data + 0.3 * (T == 1)
     new = fit_walk(revised, 0, jspsa.blackbox(lambda x, rng: calls.append(1) or walk(x, rng)), 12, earlier=old)
     assert len(calls) == new.nfev <= 12 and new.diagnosis == 0
     assert_as_good_as_ideal(new, revised)
-    np.testing.assert_allclose(new.x - old.x, IDEAL @ GAIN[0], atol=0.25)
+    np.testing.assert_allclose(new.x - old.x, 0.3 * IDEAL @ GAIN[0], atol=0.07)
 
 
 def test_an_asynchronous_fit_is_as_good():

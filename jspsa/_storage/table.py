@@ -103,7 +103,7 @@ class Table:
         places = rows["id"] - self._first
         size = max(self._size, int(places.max(initial=-1)) + 1)
         if size > len(self._columns["id"]):
-            self._columns = jax.tree.map(lambda column: _grown(column, 2 * size), self._columns)
+            self._columns = jax.tree.map(lambda column: _grown(column, size + size // 4 + 64), self._columns)
         for name in sorted(rows, key="state".__eq__):  # Ctrl-C must not find a row done before it has its value
             if isinstance(column := self._columns[name], np.ndarray):
                 column[places] = rows[name]

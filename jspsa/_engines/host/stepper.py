@@ -94,8 +94,13 @@ class Stepper:
     def following(self, with_row: bool, meanwhile: Callable[[], Any] | None) -> tuple[Position, dict[str, Tree]]:
         """Where the step leads with these answers, and its row of the history."""
         replayed, spans = self._replay(meanwhile), self.program.spans
-        position = Position(replayed[: len(self.position.attempt)].copy(), (spans.next_batches, replayed))
+        replayed = replayed.copy()  # to write the answers in
+        position = Position(replayed[: len(self.position.attempt)], (spans.next_batches, replayed))
         return position, unpack(spans.row, replayed) if with_row else {}
+
+    @host_scope()
+    def compile(self) -> None:
+        self.program.replay.lower(self._inputs, self.position.attempt).compile()
 
     @host_scope()
     def final_batch(self, capacity: int) -> Measurements:

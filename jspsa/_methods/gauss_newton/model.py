@@ -123,7 +123,13 @@ def learn(
     """The model at `origin`, whose residuals are near `base`. `window` turns an offset into one in probes."""
     p, dtype, steps = len(origin), origin.dtype, archive.points - origin[None]
     near = nearness(offsets := steps @ window, archive.done, old.curvature)
-    offsets = jnp.where(near[:, None] > 0, offsets, 0)
+    offsets, span = jnp.where(near[:, None] > 0, offsets, 0), _span(steps, near, ground)
+    if ground.project is not None:  # an offset that only rounding makes would cost the others their digits
+        axes = (
+            jnp.linalg.eigh(offsets.T * near[None] @ offsets)[1]
+            * (np.arange(p, 0, -1, dtype) < _trace(span) + 0.5)[None]
+        )
+        offsets, window = offsets @ axes, span * ground.unit[None] / ground.unit[:, None] @ window @ axes
     rows = jnp.where(near[:, None] > 0, seen.residuals(archive.values).astype(dtype) - base[None], 0)
     size = jnp.max(jnp.maximum(jnp.abs(rows), jnp.abs(base)[None]))  # it keeps squares in range
     size = jnp.where(size > 0, size, 1)
@@ -159,8 +165,7 @@ def learn(
     if not seen.has_sigma:
         freedom = jnp.maximum(seen.observed - jnp.sum(ground.free, dtype=jnp.int32), 1).astype(dtype)
         sigma = jnp.sqrt(jnp.maximum(squares(aim) - noise * uncertainty, rounding) / freedom)
-    span = _span(steps, near, ground)
-    to_probes = ground.unit[:, None] * window if ground.project is None else span @ (ground.unit[:, None] * window)
+    to_probes = ground.unit[:, None] * window
     slope = to_probes @ coefficients[1 : 1 + p]
     factor, outputs = _balance(slope, squares(aim) + noise), len(level)
     unit, slope, to_probes = ground.unit * factor, slope * factor[:, None], to_probes * factor[:, None]
