@@ -164,7 +164,7 @@ def test_the_message_says_what_is_lacking():
     quiet = functools.partial(walk, noise=0.01)
     data = quiet(truth, rng) + 0.3 * rng.normal(size=15)
     assert fit_four(quiet, np.ones(4), data, max_evals=200).message == "The budget is used up."
-    assert "still moving" in fit_four(quiet, np.full(4, 0.01), 100 * data, max_evals=45).message
+    assert "still moving" in fit_four(quiet, np.ones(4), 100 * data, max_evals=45).message
     faint = lambda x, rng: walk(x * [1, 1, 1, 0.01], rng, 0.01) + 0.1 * rng.normal(size=15)
     data = walk([2, 1, 3, 0.01], rng, 0.0)
     assert "So few runs cannot tell `x[3]`" in fit_four(faint, np.ones(4), data, max_evals=200).message

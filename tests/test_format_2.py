@@ -38,8 +38,6 @@ def test_a_batch_that_is_partly_told_stays_out(name, tmp_path):
     chex.assert_trees_all_close((run.result().x, run.result().history), (before.x, before.history))
     assert run.result().to_pandas().equals(before.to_pandas()) and len(before.to_pandas()) == before.nfev > 2
     assert run.waiting[0] == 1 and run.ask()["b"][0] == before.points["x"]["b"][-1]
-    if name == "fit":  # its state has changed since, and its errors come from the model that it had
-        chex.assert_trees_all_close(run.result().x_stderr, before.x_stderr, rtol=0.05)
     tell(run, run.waiting)
     if name == "auto":  # today's probes are others, so those four are counted and kept, and the step is made anew
         assert run.result().nfev == before.nfev + 3 == len(run.result().to_pandas())

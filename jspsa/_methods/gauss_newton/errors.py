@@ -70,10 +70,11 @@ def posterior(search: Search, archive: Archive, ground: Ground, observations: Ob
     unknown = (squares(directions * (untold / limit)[None]) > _LEAK * squares(response)) & ~has_prior
     # The steepest slope that the noise could hide would tell the parameter.
     hidden = untold & (limit > _FAINTEST * values[0]) & (variance * reach**2 < limit**2 / 4)
+    is_all_noise = ~told[0] & (model.noise > 1e4 * model.rounding)
     chance = 9 * model.felt_noise * model.uncertainty + 256 * model.rounding
     assessment = Assessment(
         unknown=(unknown | ~is_sound) & free,
-        few_runs=jnp.any(hidden) | ~search.is_known,
+        few_runs=jnp.any(hidden) | is_all_noise | ~search.is_known,
         moving=search.fall > 2 * jnp.fmax(variance, apparent) + chance,
         one_run=jnp.any(jnp.diag(of_run) > 4 * jnp.diag(matrix)) & (not observations.has_sigma),
         weights=model.weights._replace(scale=model.weights.scale * _to_misfit(model, observations)),

@@ -40,6 +40,8 @@ class LocalModel(NamedTuple):
         truncation: The squared share of the slope that it has spoilt, where that stands far above the noise.
         rounding: The part of `noise` that floating point makes.
         stairs: The squared steps of the outputs that move in steps.
+        missed: The root mean square of what a plane misses at the probes, in the units of `level`.
+        jumps: How much of that has proved to be jumps, which narrower probes would only fail to see.
         span: The projector onto the steps that the parameters can take.
         bend: What the residuals' own curvature adds to the slope's product with itself.
     """
@@ -64,6 +66,8 @@ class LocalModel(NamedTuple):
     truncation: Array
     rounding: Array
     stairs: Array
+    missed: Array
+    jumps: Array
     curvature: Curvature
     span: Array
     bend: Array
@@ -150,6 +154,8 @@ def learn(
         weights, sampled = Weights(scale.astype(dtype), old.weights.axes), jnp.zeros((), dtype)
     residuals, coefficients, aim = weights(fit.residuals), weights(fit.coefficients), weights(level)
     rounding, stairs = rounding @ weights.scale**2 + jnp.finfo(dtype).tiny ** 0.5, stairs @ weights.scale**2
+    per_level = jnp.max(weights.scale) / size
+    jumps = (old.jumps * per_level) ** 2
 
     # A run has shaped the weights, and looks smaller under them than the data will. This leaves it out of them.
     lengths = squares(residuals)
@@ -158,7 +164,8 @@ def learn(
     # The residuals hold what the quadratic misses too. Two runs in a row at nearly one point show the noise alone.
     twins = jnp.where((squares(offsets - _last(offsets)) < _TWINS) & (True if shared is None else ~shared), both, 0)
     pure = ratio(twins @ squares(residuals - _last(residuals)), 2 * jnp.sum(twins), jnp.inf)
-    noise = jnp.maximum(jnp.minimum(spread, pure * (1 + ratio(_MARGIN, jnp.sqrt(jnp.sum(twins)))) + stairs), rounding)
+    most = pure * (1 + ratio(_MARGIN, jnp.sqrt(jnp.sum(twins)))) + stairs + jumps
+    noise = jnp.maximum(jnp.minimum(spread, most), rounding)
     products, parts = ratio(jnp.sum(residuals * _last(residuals, 2), axis=1), spread), ratio(lengths, spread) * shares
 
     sigma = jnp.ones((), dtype) if seen.is_run else 1 / size
@@ -181,9 +188,11 @@ def learn(
         probes = jnp.where(jnp.any(moves, axis=1), 0, probes)
     linear, count = offsets @ coefficients[1 : 1 + p], jnp.sum(probes)
     first = ratio(probes @ squares(linear), count)
-    second = jnp.maximum(ratio(probes @ squares(weights(rows / size) - coefficients[:1] - linear), count) - noise, 0)
+    missed = ratio(probes @ squares(weights(rows / size) - coefficients[:1] - linear), count)
+    second, missed = jnp.maximum(missed - noise, 0), ratio(jnp.sqrt(missed), per_level)
     # The third-order term is taken to be the same share of the second as that is of the first.
-    third, allowed = second * ratio(second, first + noise), noise * ratio(p, count, 1) + stairs / 4 + 1e-14 * first
+    third = second * ratio(second, first + noise)
+    allowed = noise * ratio(p, count, 1) + stairs / 4 + jumps + 1e-14 * first
     fitted = ratio(jnp.sum((coefficients[1 + p :] @ basis[:outputs]) ** 2), fit.determined * _trace(felt), jnp.inf)
     unfitted = jnp.minimum(second / noise, 1e4) if p > MOST_QUADRATIC else old.curvature.unfitted
     return old._replace(
@@ -207,6 +216,7 @@ def learn(
         truncation=ratio(third - 100 * noise, first),
         rounding=rounding,
         stairs=stairs,
+        missed=missed,
         curvature=Curvature(jnp.clip(_WARINESS * fitted, 0.1 / (1 + runs), 1e6), unfitted),
         span=span * factor[:, None] / factor[None],
     )

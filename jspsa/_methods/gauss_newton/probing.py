@@ -11,7 +11,7 @@ from jspsa._core.vectors import ratio, squares
 from jspsa._methods.gauss_newton.model import LocalModel
 from jspsa._methods.gauss_newton.units import Ground
 
-_FIRST_WIDTH, _NARROW = 0.125, 0.03  # in units; only curvature makes probes narrower than the last
+FIRST_WIDTH, _NARROW = 0.125, 0.03  # in units; only curvature makes probes narrower than the last
 # The widest probe, and its squared effect over the noise, times the root of the number of runs. Where the runs give the
 # data's covariance they stay closer, since that changes with the parameters.
 _USUAL, _FOR_COVARIANCE = (0.4, 3.0), (0.3, 1.2)
@@ -34,7 +34,7 @@ class Pattern(NamedTuple):
 
     @classmethod
     def first(cls, ground: Ground) -> "Pattern":
-        return cls.along(None, jnp.full_like(ground.unit, _FIRST_WIDTH), ground.unit, ground)
+        return cls.along(None, jnp.full_like(ground.unit, FIRST_WIDTH), ground.unit, ground)
 
     @classmethod
     def along(cls, right: Array | None, widths: Array, unit: Array, ground: Ground) -> "Pattern":
@@ -96,7 +96,7 @@ def widths(model: LocalModel, step: Array, most: Array, is_run: bool) -> Array:
     """Wide probes smooth the slope, which biases the errors unseen. So they stay as narrow as the noise allows."""
     widest, signal = _FOR_COVARIANCE if is_run else _USUAL
     wanted = jnp.sqrt(ratio(signal * model.noise, jnp.sqrt(1 + model.runs) * signals(model), jnp.inf))
-    return jnp.minimum(jnp.maximum(wanted, jnp.clip(step / 2, _NARROW, _FIRST_WIDTH)), jnp.minimum(most, widest))
+    return jnp.minimum(jnp.maximum(wanted, jnp.clip(step / 2, _NARROW, FIRST_WIDTH)), jnp.minimum(most, widest))
 
 
 def share(model: LocalModel, observed: Array) -> Array:

@@ -115,7 +115,9 @@ def advance(
         observations,
         paired,
     )
-    model = model._replace(bend=_bend(old, model, (origin - search.origin) / model.unit))
+    bend, has_jumps = _compared(old, model, (origin - search.origin) / model.unit)
+    jumps = jnp.minimum(3 * old.missed, ratio(jnp.sqrt(old.total), jnp.max(old.weights.scale)))
+    model = model._replace(bend=bend, jumps=jnp.where(has_jumps, jnp.maximum(jumps, old.jumps), old.jumps))
 
     # After three misses in a row, or first probes that were far too wide, the slope itself is measured again.
     rejections = jnp.where(accepted, 0, search.rejections + 1)
@@ -123,7 +125,7 @@ def advance(
     again = (~accepted & (rejections % 3 == 0)) | (~known & (model.truncation > _SPOILT)) | (model.runs == 0)
     step = jnp.where(again | ~(squares(step) < jnp.inf), 0, step)
     slack = jnp.where(lost & (runs > 0), 1 / 3, jnp.clip(jnp.nan_to_num(model.slack), 0.1, jnp.where(accepted, 1.5, 1)))
-    most = jnp.maximum(behind.width * slack, jnp.finfo(dtype).eps)
+    most = jnp.maximum(behind.width * slack, jnp.where(has_jumps, probing.FIRST_WIDTH, jnp.finfo(dtype).eps))
     widths = probing.widths(model, trust.length(step), most, observations.is_run)
     probes = Pattern.along(model.right, widths, model.unit, ground)
     trial = origin + step * model.unit
@@ -134,10 +136,11 @@ def advance(
     return Search(origin, model, behind, trial, probes, answer, is_near, radius, rejections)
 
 
-def _bend(old: LocalModel, new: LocalModel, step: Array) -> Array:
-    """The residuals' own curvature, by the secant rule of Dennis, Gay and Welsch (1981).
+def _compared(old: LocalModel, new: LocalModel, step: Array) -> tuple[Array, Array]:
+    """What two models in a row show: the `bend`, and whether a parameter's slope was that of jumps and has vanished.
 
-    It counts only where the misfit falls slowly (Fletcher and Xu, 1987), and noise leaves the slopes exact.
+    The first follows the secant rule of Dennis, Gay and Welsch (1981). It counts only where the misfit falls slowly
+    (Fletcher and Xu, 1987), and noise leaves the slopes exact.
     """
     scale = ratio(jnp.max(new.weights.scale), jnp.max(old.weights.scale))
     factor = scale * ratio(new.unit, old.unit)
@@ -148,4 +151,6 @@ def _bend(old: LocalModel, new: LocalModel, step: Array) -> Array:
     left, along = missed - bend @ step, ratio(change, change @ step)
     half = jnp.outer(left - (left @ step) / 2 * along, along)
     counts = (new.total > _SLOW * old.total * scale**2) & (jnp.sum(ratio(new.blurs, new.values**2)) < _TOLERANCE)
-    return jnp.where(counts, bend + half + half.T, 0)
+    was, now, noise = squares(before.T), squares(new.triangle.T), 4 * jnp.diag(new.blur)
+    has_vanished = (was > 25 * noise) & (now < noise + 1e-12 * was) & (old.slack < 1)
+    return jnp.where(counts, bend + half + half.T, 0), jnp.any(has_vanished)
