@@ -10,7 +10,7 @@ import numpy as np
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
 from jspsa._methods.gauss_newton.method import FitState
-from jspsa._methods.gauss_newton.search import Search
+from jspsa._methods.gauss_newton.search import Descent
 
 Slope = namedtuple("Slope", "jacobian information variance noise_share centroid weight")
 Level = namedtuple("Level", "mean centroid spread weight")
@@ -54,7 +54,7 @@ class GaussNewtonState(NamedTuple):
         old, (p, outputs) = self.model, self.model.slope.jacobian.shape
         if outputs == 0:
             return fresh
-        search, jacobian = Search.empty(p, outputs, 0, fresh.unit.dtype), old.slope.jacobian
+        search, jacobian = Descent.empty(p, outputs, 0, fresh.unit.dtype), old.slope.jacobian
         centres, means = (sums.mean - sums.centroid @ jacobian for sums in (old.centres, old.means))
         level = (1 - old.share) * centres + old.share * means
         basis, values, right = jnp.linalg.svd(jnp.pad(jacobian.T, ((0, max(p - outputs, 0)), (0, 0))), False)

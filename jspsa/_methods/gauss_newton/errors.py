@@ -11,7 +11,7 @@ from jspsa._losses.misfit import Observations
 from jspsa._measuring.archive import Archive
 from jspsa._measuring.posterior import Assessment, Posterior
 from jspsa._methods.gauss_newton.model import LocalModel
-from jspsa._methods.gauss_newton.search import Search
+from jspsa._methods.gauss_newton.search import Descent
 from jspsa._methods.gauss_newton.units import Ground
 
 _MOST_RUNS, _AS_GOOD = 64, 0.3  # for a figure's band: runs within this share of a probe
@@ -20,7 +20,7 @@ _FAINTEST = 2e-6  # of the strongest slope; differences do not resolve less
 _LEAK = 3.0  # noise tilts a blind direction a little towards every parameter, which is not depending on it
 
 
-def posterior(search: Search, archive: Archive, ground: Ground, observations: Observations) -> Posterior:
+def posterior(search: Descent, archive: Archive, ground: Ground, observations: Observations) -> Posterior:
     """The sandwich A⁻¹ Jᵀ (σ² + Σ) J A⁻¹, where Σ is the covariance of the level, and J the weighted slope.
 
     A is JᵀJ less what the noise in J adds to it, which would make errors look small. For data that is one run, σ² is
@@ -95,7 +95,7 @@ def _to_misfit(model: LocalModel, observations: Observations) -> Array:
     return ratio(1, model.sigma if observations.has_sigma else model.weights.scale[0])
 
 
-def _runs_at(search: Search, archive: Archive) -> Array:
+def _runs_at(search: Descent, archive: Archive) -> Array:
     """The outputs of the runs that are nearest to the answer. A row is NaN where there is none as good as there."""
     distances = jnp.where(archive.done, squares((archive.points - search.answer[None]) @ search.behind.window), jnp.inf)
     nearness, rows = lax.top_k(-distances, min(len(distances), _MOST_RUNS))

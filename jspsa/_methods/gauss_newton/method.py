@@ -23,7 +23,7 @@ from jspsa._measuring.posterior import Posterior
 from jspsa._measuring.recipe import recipe
 from jspsa._methods.gauss_newton import errors, probing
 from jspsa._methods.gauss_newton.probing import Pattern, Round
-from jspsa._methods.gauss_newton.search import Search, advance
+from jspsa._methods.gauss_newton.search import Descent, advance
 from jspsa._methods.gauss_newton.units import Ground, ground_at
 from jspsa._transforms.bounds import bounded
 
@@ -51,7 +51,7 @@ class FitState(NamedTuple):
     unit: Array
     lead: Array
     round: Round
-    search: Search
+    search: Descent
     first: tuple[Array, Array]
 
 
@@ -103,9 +103,10 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
                 f"`gauss_newton` would keep and decompose matrices of {p:,} x {p:,}, and its limit is "
                 f"{_MOST_PARAMETERS:,} parameters. Fit fewer, or {_REMEDY}"
             )
+        checks.fits_in_memory(f"The points of {at_once:,} `workers`", 64 * at_once * p, "Lower `workers`.")
         dtype, zero = trees.working_dtype(params), jnp.zeros((), jnp.int32)
         archive = Archive.empty(max(room, _lineup(p, spendable, at_once)), params)
-        search, seed = Search.empty(p, 0, 0, dtype), Seed(jnp.uint32(0), jnp.uint32(0))
+        search, seed = Descent.empty(p, 0, 0, dtype), Seed(jnp.uint32(0), jnp.uint32(0))
         first = search.model.level, search.model.uncertainty
         return FitState(zero, seed, archive, search.origin, search.origin, Round(zero, zero, zero), search, first)
 
@@ -157,7 +158,7 @@ def _sized(state: FitState, objective: Objective) -> FitState:
     )
     axes = min(outputs, MOST_AXES) * observations.is_run
     if (search := state.search).model.level.size == 0:
-        search = Search.empty(p, outputs, axes, dtype)
+        search = Descent.empty(p, outputs, axes, dtype)
         state = state._replace(first=(search.model.level, state.first[1]))
     return state._replace(archive=archive, search=search)
 
@@ -214,7 +215,7 @@ def _learn(
     )
     usable = archive if ground.box is None else archive._replace(states=jnp.where(alike, archive.states, 0))
 
-    def turn(carry: tuple[Array, Search]) -> tuple[Array, Search]:
+    def turn(carry: tuple[Array, Descent]) -> tuple[Array, Descent]:
         turns, search = carry
         is_first = turns == most
         search = search._replace(

@@ -21,7 +21,7 @@ _SPOILT = 1e-2
 _SLOW = 0.8  # a step that leaves this share of the misfit is slow
 
 
-class Search(NamedTuple):
+class Descent(NamedTuple):
     """Points are flat, and in the method's units.
 
     Attributes:
@@ -42,7 +42,7 @@ class Search(NamedTuple):
     rejections: Array
 
     @classmethod
-    def empty(cls, p: int, outputs: int, axes: int, dtype: Any) -> "Search":
+    def empty(cls, p: int, outputs: int, axes: int, dtype: Any) -> "Descent":
         def zeros(*shape: int) -> Array:
             return jnp.zeros(shape, dtype)
 
@@ -80,41 +80,28 @@ class Search(NamedTuple):
 
 
 def advance(
-    search: Search,
+    search: Descent,
     archive: Archive,
     centres: Array,
     lost: Array,
     ground: Ground,
     observations: Observations,
     paired: bool,
-) -> Search:
+) -> Descent:
     """`centres` marks the runs at the trial. The probes were `lost` if too few of them could be measured."""
     old, known, dtype = search.model, search.is_known, search.origin.dtype
     runs = jnp.sum(centres, dtype=dtype)
-    there = ratio(
-        jnp.sum(jnp.where(centres[:, None], observations.residuals(archive.values), 0), axis=0).astype(dtype), runs
-    )
-    step = ratio(search.trial - search.origin, old.unit)
-    before, after = (
-        with_prior(old.weights(level), x, old.sigma, ground)
-        for level, x in ((old.level, search.origin), (there, search.trial))
-    )
+    rows = jnp.where(centres[:, None], observations.residuals(archive.values), 0).astype(dtype)
+    there, step = ratio(jnp.sum(rows, axis=0), runs), ratio(search.trial - search.origin, old.unit)
+    before = with_prior(old.weights(old.level), search.origin, old.sigma, ground)
+    after = with_prior(old.weights(there), search.trial, old.sigma, ground)
     accepted, radius = trust.judge(old, step, before, after, runs, search.radius)
-    accepted, radius = (
-        accepted | ~known | (search.behind.width == 0) | jnp.all(step == 0) | (search.is_near & (runs == 0) & ~lost),
-        jnp.where(known & ((runs > 0) | lost), radius, search.radius),
-    )
+    radius = jnp.where(known & ((runs > 0) | lost), radius, search.radius)
+    # There may be nothing to go back to, or nothing to judge.
+    accepted |= ~known | (search.behind.width == 0) | jnp.all(step == 0) | (search.is_near & (runs == 0) & ~lost)
     origin, behind = trees.select(accepted, (search.trial, search.probes), (search.origin, search.behind))
-    model = learn(
-        archive,
-        origin,
-        jnp.where(accepted & (runs > 0), there, old.level),
-        behind.window,
-        old,
-        ground,
-        observations,
-        paired,
-    )
+    base = jnp.where(accepted & (runs > 0), there, old.level)
+    model = learn(archive, origin, base, behind.window, old, ground, observations, paired)
     bend, has_jumps = _compared(old, model, (origin - search.origin) / model.unit)
     jumps = jnp.minimum(3 * old.missed, ratio(jnp.sqrt(old.total), jnp.max(old.weights.scale)))
     model = model._replace(bend=bend, jumps=jnp.where(has_jumps, jnp.maximum(jumps, old.jumps), old.jumps))
@@ -133,7 +120,7 @@ def advance(
     far = jnp.maximum(squares(step * model.unit @ behind.window) / REACH**2, 2 * step @ model.blur @ step / model.noise)
     is_near = accepted & (far <= 1)
     answer = origin + jnp.where(accepted, ratio(1, jnp.sqrt(jnp.maximum(far, 1))), 0) * step * model.unit
-    return Search(origin, model, behind, trial, probes, answer, is_near, radius, rejections)
+    return Descent(origin, model, behind, trial, probes, answer, is_near, radius, rejections)
 
 
 def _compared(old: LocalModel, new: LocalModel, step: Array) -> tuple[Array, Array]:
