@@ -131,7 +131,7 @@ def learn(
     if ground.project is not None:  # an offset that only rounding makes would cost the others their digits
         axes = (
             jnp.linalg.eigh(offsets.T * near[None] @ offsets)[1]
-            * (np.arange(p, 0, -1, dtype) < _trace(span) + 0.5)[None]
+            * (np.arange(p, 0, -1, dtype=dtype) < _trace(span) + 0.5)[None]
         )
         offsets, window = offsets @ axes, span * ground.unit[None] / ground.unit[:, None] @ window @ axes
     rows = jnp.where(near[:, None] > 0, seen.residuals(archive.values).astype(dtype) - base[None], 0)
@@ -166,6 +166,8 @@ def learn(
     pure = ratio(twins @ squares(residuals - _last(residuals)), 2 * jnp.sum(twins), jnp.inf)
     most = pure * (1 + ratio(_MARGIN, jnp.sqrt(jnp.sum(twins)))) + stairs + jumps
     noise = jnp.maximum(jnp.minimum(spread, most), rounding)
+    # A rare count that tilts the slope has lowered its own weight too.
+    in_sample = noise * ratio(shares @ lengths, spread, 1) if seen.is_run else noise
     products, parts = ratio(jnp.sum(residuals * _last(residuals, 2), axis=1), spread), ratio(lengths, spread) * shares
 
     sigma = jnp.ones((), dtype) if seen.is_run else 1 / size
@@ -204,7 +206,7 @@ def learn(
         right=right,
         aim=aim @ basis[: len(aim)],
         total=squares(aim),
-        blur=noise * to_probes @ fit.variance[1:, 1:] @ to_probes.T,
+        blur=in_sample * to_probes @ fit.variance[1:, 1:] @ to_probes.T,
         noise=noise,
         felt=felt,
         stated=old.stated if ground.prior is None else basis[outputs:].T @ basis[outputs:],
