@@ -1,7 +1,7 @@
 """How often `fit`'s 95% intervals hold the truth when the data is one run: `python benchmarks/fit_coverage.py [SETS]`.
 
 Each data set has a truth of its own. A width is the median over the ideal one, which has the true covariance and
-slopes at the usual parameters, and is at most the whole range. Prints the first table of docs/fitting.md.
+slopes at the usual parameters, and is at most the whole range. Prints the table of docs/fitting.md.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""How often the 95% intervals of `fit` hold the truth, over fits to fresh data. The second table of docs/fitting.md."""
+"""How often the 95% intervals of `fit` hold the truth, over fits to fresh data."""
 
 import jax
 import jax.numpy as jnp
