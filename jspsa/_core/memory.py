@@ -1,9 +1,7 @@
 """How much memory one object may take."""
 
-import ctypes
 import functools
 import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -25,12 +23,6 @@ def host_memory(root: Path = Path("/")) -> int:
     """The machine's memory, or the limit that a container or a batch scheduler has set."""
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else _ASSUMED
     return min([physical, *_cgroup_limits(root)])
-
-
-def release_memory() -> None:
-    """Have the C library return what has been freed to the system. That of GNU keeps hundreds of megabytes."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:

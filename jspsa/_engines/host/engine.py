@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jspsa._core.keys import integer_seeds
-from jspsa._core.memory import release_memory
 from jspsa._core.packing import Packed, unpacked
 from jspsa._core.types import Tree
 from jspsa._engines.engine import Engine, Snapshot
@@ -55,9 +54,6 @@ class HostEngine(Engine):
         needed = is_saved or given.is_told or given.asynchronous or job.replicates or job.points or job.records("fun")
         is_large = 8 * job.response.size * int(plan.limits.evals) > _KEPT_BYTES // 2
         self._only_archive = job.archive is not None and is_large and not needed
-        if self._only_archive:  # the compiler's memory would add to that of the first step
-            self.stepper.compile()
-            release_memory()
 
     def _prepare(self, given: Job) -> dict[str, Tree]:
         """Trace the job and start it. Return the columns of its points."""
@@ -238,7 +234,6 @@ class HostEngine(Engine):
             raise
         if self._only_archive:
             table.keep_latest(len(self.job.archive.states))  # type: ignore[union-attr]
-            release_memory()
         elif tick % 16 == 0 or self.longest_chunk == 1:
             table.forget(self._most_bytes)
 

@@ -99,10 +99,6 @@ class Stepper:
         return position, unpack(spans.row, replayed) if with_row else {}
 
     @host_scope()
-    def compile(self) -> None:
-        self.program.replay.lower(self._inputs, self.position.attempt).compile()
-
-    @host_scope()
     def final_batch(self, capacity: int) -> Measurements:
         return jax.device_get(self.program.final_batch(self._inputs, self.run, capacity))
 
