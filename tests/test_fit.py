@@ -291,7 +291,6 @@ def described(data=(1.0, 2.0), **options):
         (lambda: described(sigma="poisson", method=jspsa.auto(100)), "`gauss_newton`"),
         (lambda: jspsa.AskTell([1.0], key=0, max_evals=9, prior=(1.0, 1.0)), "`prior` belongs to a fit"),
         (lambda: jspsa.gauss_newton(100, workers=0), "`workers`"),
-        (lambda: described(method=jspsa.gauss_newton(100, workers=10**9)), "Lower `workers`"),
     ],
 )
 def test_bad_arguments(call, message):

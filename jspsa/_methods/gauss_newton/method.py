@@ -103,7 +103,6 @@ def gauss_newton(max_evals: int, *, workers: int | None = None, paired: bool = F
                 f"`gauss_newton` would keep and decompose matrices of {p:,} x {p:,}, and its limit is "
                 f"{_MOST_PARAMETERS:,} parameters. Fit fewer, or {_REMEDY}"
             )
-        checks.fits_in_memory(f"The points of {at_once:,} `workers`", 64 * at_once * p, "Lower `workers`.")
         dtype, zero = trees.working_dtype(params), jnp.zeros((), jnp.int32)
         archive = Archive.empty(max(room, _lineup(p, spendable, at_once)), params)
         search, seed = Descent.empty(p, 0, 0, dtype), Seed(jnp.uint32(0), jnp.uint32(0))
