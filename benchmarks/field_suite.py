@@ -10,6 +10,7 @@ import functools
 import inspect
 import json
 import pathlib
+import sys
 from typing import NamedTuple
 
 import jax
@@ -129,6 +130,12 @@ JOBS = {
     "policy": pendulum,
     "engine": engine,
 }
+FAINT = {  # with a weak signal; `--faint` runs these
+    "engine: 6 settings": lambda: engine(6, 40.0, 2000, 8),
+    "engine: 20 settings": lambda: engine(20, 25.0, 8000, 32),
+    "engine: 40 settings": lambda: engine(40, 20.0, 16000, 64),
+    "policy, unpaired": lambda: pendulum()._replace(paired=False),
+}
 
 
 def starts(job):
@@ -160,4 +167,5 @@ def scores(jobs, peers):
 
 
 if __name__ == "__main__":
-    scores(JOBS, json.loads(pathlib.Path(__file__).with_name("field_peers.json").read_text()))
+    peers = json.loads(pathlib.Path(__file__).with_name("field_peers.json").read_text())
+    scores(FAINT if "--faint" in sys.argv else JOBS, peers)
