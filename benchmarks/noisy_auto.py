@@ -44,11 +44,11 @@ def auto_scores(suite):
 
 
 def check_against_minimize():
-    """A replicate must be what a user gets from the plain call. On the sphere, as a rugged loss amplifies rounding."""
+    """A replicate must be what a user gets from `minimize`. On the sphere, as a rugged loss amplifies rounding."""
     together = run_together([Problem(1, 5, 0.01, instance) for instance in (1, 2, 3)], 500)
     for index, x in enumerate(together):
         problem, key = Problem(1, 5, 0.01, 1 + index), jax.random.fold_in(KEY, index)
-        alone = jspsa.minimize(jspsa.blackbox(problem), problem.x0, key=key, max_evals=500, progress=False)
+        alone = jspsa.minimize(jspsa.blackbox(problem), problem.x0, jspsa.auto(500), key=key, progress=False)
         np.testing.assert_allclose(alone.x, x, atol=1e-6)
 
 

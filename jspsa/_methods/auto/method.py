@@ -27,9 +27,9 @@ def auto(max_evals: int, *, explore: bool = False, workers: int | None = None, p
     """SPSA with nothing to tune: it sets its perturbations and steps from the noise and curvature that it measures.
 
         y± = y(x ± Δ),   Δ a vector of signs, times a width for each parameter
-        x ← x - η Δ (y₊ - y₋) / (4 curvature),   curvature = the usual (y₊ + y₋) / 2 - y(x)
+        x ← x - η Δ (y₊ - y₋) / (3 curvature),   curvature = the usual (y₊ + y₋) / 2 - y(x)
 
-    With η = 1 that is Newton's step along Δ. η shrinks with the share of noise in the differences, and at the end
+    With η = ¾ that is Newton's step along Δ. η shrinks with the share of noise in the differences, and at the end
     of the budget. One comparison in eight is a check, of x against itself or the start. That gives the noise, the
     curvature and the progress, and from them the next width of Δ. The parameters are an average of the recent x, and
     stay at the start until there is evidence against it.

@@ -131,11 +131,12 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     age = state.age * jnp.maximum(1 - fade * estimates.signal, 0)
     weight = materialize(2 / (age + 2))
     moved, average = trees.select(is_lost, (params, params), (moved, average + weight * (moved - average)))
-    way, jitter = (squares(ratio(other - average, region.unit)) for other in (start, moved))
+    per_unit = ratio(1, region.unit)
+    way, jitter = (squares((other - average) * per_unit) for other in (start, moved))
     jitter *= _PROOF * (1 + 2 / plan.parameters)
 
     is_cut = (factor <= rules.SHARPEST_CUT) & (plan.least_width == 0)
-    estimates = estimates.widened(jnp.mean(limited / widths), is_cut)
+    estimates = estimates.widened(materialize(jnp.mean(limited / widths)), is_cut)
     after = state._replace(
         iterate=trees.unravel(moved, state.iterate),
         average=trees.unravel(average, state.average),
