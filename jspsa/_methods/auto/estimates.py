@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jspsa._core import trees
 from jspsa._core.types import Array, Scalar
 from jspsa._core.vectors import ratio
-from jspsa._core.xla import materialize
 from jspsa._methods.auto.plan import Plan, real
 
 OUTLIER = 4.0  # standard deviations, beyond which a value is clipped
@@ -59,7 +58,7 @@ class Running(NamedTuple):
         if usual is not None:
             change = jnp.where((self.samples > 2) & (usual > 0), clipped(change, usual), change)
         weight = new * jnp.maximum(rate, 2 / (self.samples + 2))
-        return Running(materialize(jnp.where(weight >= 1, mean, self.value + weight * change)), self.samples + new)
+        return Running(jnp.where(weight >= 1, mean, self.value + weight * change), self.samples + new)
 
 
 class Estimates(NamedTuple):
@@ -120,7 +119,7 @@ class Estimates(NamedTuple):
         score, leads = finite_mean(scores)
         return new._replace(
             recent_fall=(self.recent_fall + (new.fall.value - fall.value)) * jnp.maximum(1 - _RECENT * leads, 0.5),
-            evidence=materialize(self.evidence + weight * leads * score),
+            evidence=self.evidence + weight * leads * score,
             variance=self.variance + weight**2 * leads,
         )
 

@@ -17,6 +17,7 @@ _LIMIT = 2.5  # times `scale`, or one
 _OF_SIZE = 0.05, 0.25  # the first width and its limit; paired probes soon show if they are too wide, and start at ½
 _SHORT = 400  # comparisons; a shorter run has no time to widen its probes, and starts wider
 _NEARLY = 0.85  # of the room between bounds, or between whole numbers
+_OF_ROOM = 0.6  # of the way to a bound
 _AT_A_BOUND = 0.03  # the share of its width that a probe keeps there by the end
 
 
@@ -61,12 +62,13 @@ class Region(NamedTuple):
         """How far probes of these `widths` reach from `x`."""
         lengths = jnp.minimum(widths, self.most) * self.unit
         if self.bounds:
-            # A bound is often a wall, so probes go half way to it. They keep a little width, to be able to leave it.
+            # A bound is often a wall, so probes stop short of it. They keep a little width, to be able to leave it.
             # Room at the iterate alone would slow it most where it is nearest, and so draw its average to the bound.
             lower, upper = self.bounds
             room = jnp.minimum(jnp.minimum(x, average) - lower, upper - jnp.maximum(x, average))
             least = _AT_A_BOUND ** (1 - plan.left) * jnp.minimum(lengths, jnp.minimum(self.most / 3, 1) * self.unit)
-            lengths = jnp.minimum(lengths, jnp.maximum(room / 2, least))
+            least = jnp.maximum(least, self._margin(widths, plan))
+            lengths = jnp.minimum(lengths, jnp.maximum(_OF_ROOM * room, least))
         return lengths if self.objective.space.integer is None else jnp.maximum(lengths, _NEARLY * self._grid(x))
 
     def is_within_grid(self, widths: Array, x: Array) -> Array | bool:
@@ -80,8 +82,7 @@ class Region(NamedTuple):
         lower, upper = self.bounds
         plus, minus = (jnp.clip(x[None] + side, lower[None], upper[None]) for side in (moves, -moves))
         goal = x - jnp.sum(shares[:, None] * (plus - minus), axis=0) / 2
-        # Near a bound probes are narrow and blind, so the iterate keeps away until it has looked around.
-        margin = (jnp.maximum(plan.left - TAPER_FOR, 0) / (1 - TAPER_FOR)) ** 2 * jnp.minimum(widths, 1) * self.unit
+        margin = self._margin(widths, plan)
         return jnp.clip(goal, jnp.minimum(x, lower + margin), jnp.maximum(x, upper - margin))
 
     def tethered(self, x: Array, moves: Array) -> Array:
@@ -91,6 +92,10 @@ class Region(NamedTuple):
             return x
         excess = x - flat(space.to_method(space.clip(space.to_user(trees.unravel(x, like)))))
         return x - excess * jnp.maximum(1 - jnp.sqrt(ratio(jnp.mean(moves**2), squares(excess))), 0)
+
+    def _margin(self, widths: Array, plan: Plan) -> Array:
+        """Near a bound probes are narrow and blind, so until the steps taper the iterate keeps this far away."""
+        return (jnp.maximum(plan.left - TAPER_FOR, 0) / (1 - TAPER_FOR)) ** 2 * jnp.minimum(widths, 1) * self.unit
 
     def _grid(self, x: Array) -> Array:
         """The distance between the values of each whole-number parameter, and zero for the others."""

@@ -136,7 +136,7 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     jitter *= _PROOF * (1 + 2 / plan.parameters)
 
     is_cut = (factor <= rules.SHARPEST_CUT) & (plan.least_width == 0)
-    estimates = estimates.widened(materialize(jnp.mean(limited / widths)), is_cut)
+    estimates = estimates.widened(jnp.mean(limited / widths), is_cut)
     after = state._replace(
         iterate=trees.unravel(moved, state.iterate),
         average=trees.unravel(average, state.average),
