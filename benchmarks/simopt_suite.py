@@ -8,6 +8,7 @@ the start; lower is better. `best` is the best true value that any run has reach
 simopt_peers.json has `start`, `best` and the figures of SimOpt's solvers at their defaults. They all use common
 random numbers, and ASTRODF also reads the simulator's own gradient where there is one (CNTNEWS-1, SAN-1 and MM1-1).
 `--peers` runs them and prints that file again, with the stored `best` unless one of them betters it.
+`--costly` runs `surrogate` with 200 measurements, beside the same figures of the peers at their full budgets.
 
 It needs `pip install simoptlib==1.2.4`, which pins NumPy and so is in no extra.
 """
@@ -56,7 +57,8 @@ def figure(values, start, best):
 def by_default(problem):
     loss, x0 = jspsa.blackbox(replication(problem)), np.array(problem.factors["initial_solution"], float)
     box = {"lower": np.array(problem.lower_bounds, float), "upper": np.array(problem.upper_bounds, float)}
-    method, maximize = jspsa.auto(problem.factors["budget"], paired=True), problem.minmax[0] > 0
+    make, budget = (jspsa.surrogate, 200) if "--costly" in sys.argv else (jspsa.auto, problem.factors["budget"])
+    method, maximize = make(budget, paired=True), problem.minmax[0] > 0
     return [jspsa.minimize(loss, x0, method, key=run, maximize=maximize, **box).x for run in range(RUNS)]
 
 

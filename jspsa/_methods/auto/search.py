@@ -10,6 +10,7 @@ from jspsa._core.keys import Seed
 from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, squares
 from jspsa._core.xla import materialize
+from jspsa._losses.response import finite_or_nan
 from jspsa._measuring.objective import Objective
 from jspsa._methods.auto import probes, rules
 from jspsa._methods.auto.comparisons import compare
@@ -38,7 +39,7 @@ class Search(NamedTuple):
         boost: A factor on the steps that the path has earned.
         leeway: A factor on the limit of the widths.
         travel: Positive if the average lies much further from the start than from the iterate.
-        level: The loss at the iterate, at the last check.
+        level: The loss at the iterate, at the last check. Infinite if unknown, since NaN would trip `jax_debug_nans`.
         misses: The pairs in a row of which a side failed.
         stream: The seed of draws that span several steps, which is that of the first.
     """
@@ -80,7 +81,7 @@ class Search(NamedTuple):
             leeway=real(1),
             age=real(0),
             travel=real(0),
-            level=real(jnp.nan),
+            level=real(jnp.inf),
             misses=real(0),
             estimates=Estimates.empty(),
             stream=Seed(jnp.uint32(0), jnp.uint32(0)),
@@ -103,7 +104,7 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
     directions = materialize(probes.directions(plan, stream, seed))
     mixed = probes.mixed(mixing, directions)
     moves = region.lengths(widths, x, average, plan)[None] * mixed
-    readings = compare(objective, plan, x, start, moves, state.level, seed)
+    readings = compare(objective, plan, x, start, moves, finite_or_nan(state.level), seed)
     estimates = state.estimates.after(readings, plan)
 
     # A pair that curved more than usual is on a steep slope or is an outlier, and gets a shorter step.
@@ -147,7 +148,7 @@ def advance(state: Search, params: Array, plan: Plan, objective: Objective, seed
         leeway=leeway,
         age=age + 1,
         travel=state.travel + weight * (ratio(way - jitter, way + jitter) - state.travel),
-        level=jnp.where(is_lost, jnp.nan, readings.level),
+        level=jnp.where(is_lost | jnp.isnan(readings.level), jnp.inf, readings.level),
         misses=jnp.where(is_blind, 0, misses),
         estimates=trees.select(is_lost, estimates.restarted(), estimates),
         stream=stream,
