@@ -218,7 +218,7 @@ def test_a_result_is_saved_whole(path):
         jspsa.Result.load(path, like={"other": 1.0})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(("name", "run"), [("black-box", black_box), ("study", compiled)])
 def test_checkpoints_of_each_format_resume_to_the_first_releases_result(name, run, version, path):
     shutil.copy(STORED / f"v{version}-{name}.jspsa", path)  # each was stopped after 8 steps
