@@ -15,7 +15,7 @@ from jspsa._core.types import Array, Method, Scalar, Tree
 from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import recipe
-from jspsa._methods.reserve import final_evals
+from jspsa._methods.untuned import final_evals
 from jspsa._transforms.bounds import bounded
 from jspsa.estimators import Estimator, simultaneous
 from jspsa.estimators._design import Design

@@ -1,4 +1,4 @@
-"""The default method."""
+"""SPSA with nothing to tune."""
 
 from jspsa._methods.auto.method import auto
 

@@ -1,4 +1,4 @@
-"""The default method: SPSA that sets its own gains."""
+"""SPSA that sets its own gains."""
 
 import functools
 
@@ -16,7 +16,7 @@ from jspsa._measuring.recipe import recipe
 from jspsa._methods.auto.plan import EXPLORE_FROM, Batch, Plan, real
 from jspsa._methods.auto.region import flat
 from jspsa._methods.auto.search import Search, advance
-from jspsa._methods.reserve import kept_for_fun
+from jspsa._methods.untuned import kept_for_fun
 from jspsa._transforms.bounds import bounded
 
 _BYTES = 32  # for each parameter of each measurement, in the arrays of a step

@@ -9,7 +9,7 @@ from jspsa._core.types import Array, Tree
 from jspsa._core.vectors import ratio, spread, squares
 from jspsa._measuring.objective import Objective
 from jspsa._methods.auto.plan import TAPER_FOR, Plan, real
-from jspsa._methods.sizes import sizes_of
+from jspsa._methods.untuned import sizes_of
 
 NARROWEST = 1e-30  # within float32's range
 _NO_BOUND = 1e9  # times the start's size: a range so wide only stands for infinity

@@ -17,7 +17,7 @@ from jspsa._methods.auto.comparisons import compare
 from jspsa._methods.auto.estimates import OUTLIER, Estimates, clipped
 from jspsa._methods.auto.plan import ROUND, Plan, real
 from jspsa._methods.auto.region import NARROWEST, Region, flat
-from jspsa._methods.sizes import sizes_of
+from jspsa._methods.untuned import sizes_of
 
 _STEEP = 2.5  # times a pair's own curvature is the least that its slope is divided by
 _PROOF = 3.0  # standard errors

@@ -9,7 +9,7 @@ from jax import lax
 from jspsa._core.keys import Seed, normal_quantile
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.surrogate.model import MARGIN, PENALTY, Frame, Model, Shape
+from jspsa._methods.surrogate.model import MARGIN, PENALTY, Frame, Model, Valley
 from jspsa._methods.surrogate.process import Kernel, Process, mixed
 
 SLICE = 17  # points along each parameter
@@ -55,7 +55,7 @@ def scatter(frame: Frame, seed: Seed, turns: Array) -> Array:
     return nearer * _shortened(frame, low[None] + uniform[:, 1:] * (high - low)[None], 0.5)
 
 
-def candidates(model: Model, start: Array, x: Array, shape: Shape, seed: Seed, size: int) -> Candidates:
+def candidates(model: Model, start: Array, x: Array, shape: Valley, seed: Seed, size: int) -> Candidates:
     frame, p, kind = model.frame, len(x), jnp.arange(max(_CANDIDATES, 4 * size))[:, None] % 4
     (uniform, normal), (low, high) = _random(seed, len(kind), p + 1), _box(frame, x, model.reach)
     # Some moves follow the valley, and the others do not trust it.
@@ -75,7 +75,7 @@ def candidates(model: Model, start: Array, x: Array, shape: Shape, seed: Seed, s
     return Candidates(points, means, variances, white, crosses - shape.white @ white.mT)
 
 
-def choose(model: Model, tried: Candidates, shape: Shape, by_slope: Array, turns: Array, until: Array) -> Array:
+def choose(model: Model, tried: Candidates, shape: Valley, by_slope: Array, turns: Array, until: Array) -> Array:
     """Points in the order of their worth, each followed by the number of its seed.
 
     What a measurement tells does not depend on its value, so each choice lowers the covariances for the next, as do

@@ -34,7 +34,7 @@ _OUTLIER = 3.0  # leave-one-out errors
 _PASSES, _STRIDE, _SETTLED = 16, 1.5, 0.5  # of a fit: the most, the longest step, the gain in likelihood that ends it
 
 
-class Rows(NamedTuple):
+class Sites(NamedTuple):
     """What is modelled. The rows that are `out` come last."""
 
     points: Array  # less the centre, in spans
@@ -67,7 +67,7 @@ def _quantile(values: Array, among: Array, share: float, otherwise: float) -> Ar
 
 
 def fit(
-    rows: Rows, spans: Array, fresh: Array, values: Array, is_loss: Array, hyper: Array, known: Array
+    rows: Sites, spans: Array, fresh: Array, values: Array, is_loss: Array, hyper: Array, known: Array
 ) -> tuple[Process, Array, Array]:
     """The posterior, the hyperparameters, and whether those are `known` by now.
 

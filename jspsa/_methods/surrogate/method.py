@@ -21,10 +21,9 @@ from jspsa._measuring.method import measuring
 from jspsa._measuring.objective import Objective
 from jspsa._measuring.posterior import Posterior
 from jspsa._measuring.recipe import recipe
-from jspsa._methods.reserve import kept_for_fun
-from jspsa._methods.sizes import sizes_of
 from jspsa._methods.surrogate import design, fitting
 from jspsa._methods.surrogate.model import Frame, Model, walls_among
+from jspsa._methods.untuned import kept_for_fun, sizes_of
 from jspsa._transforms.bounds import bounded
 
 _ROUNDS = 32  # steps in a budget, unless `workers` makes them fewer
@@ -37,7 +36,7 @@ _LEAST_PAIRED = 4  # measurements in a step, since only those can share a seed
 _NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
 
-class State(NamedTuple):
+class SurrogateState(NamedTuple):
     """`centre` is the model's minimum. The parameters follow it once it is shown to beat `start`."""
 
     count: Array  # type: ignore[assignment]
@@ -87,14 +86,14 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
     evals = max(max_evals - final_evals(max_evals), 1)
     size = at_once * math.ceil(max(min(evals, _MOST_ROWS) / _ROUNDS, _LEAST_PAIRED * paired) / at_once)
 
-    def init(params: Tree) -> State:
+    def init(params: Tree) -> SurrogateState:
         check_params(params)
         if (p := trees.size(params)) > _MOST_PARAMETERS:
             raise ValueError(
                 f"`surrogate` has a limit of {_MOST_PARAMETERS} parameters, and there are {p:,}. Use `auto`."
             )
         x, zeros = trees.ravel(params).astype(float), lambda *shape, dtype=float: jnp.zeros(shape, dtype)
-        return State(
+        return SurrogateState(
             count=zeros(dtype=jnp.int32),
             archive=Archive.empty(max(evals, size), params),
             start=x + 0,
@@ -108,7 +107,9 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
             slices=zeros(4, p, design.SLICE) + jnp.inf,
         )
 
-    def step(_: Tree, state: State, params: Tree, objective: Objective, seed: Seed) -> tuple[Tree, State]:
+    def step(
+        _: Tree, state: SurrogateState, params: Tree, objective: Objective, seed: Seed
+    ) -> tuple[Tree, SurrogateState]:
         if paired:
             objective.require_pairing()
         if objective.response.size > _MOST_OUTCOMES:
@@ -142,7 +143,7 @@ def _padded(plan: Array, rows: int) -> Array:
     return jnp.pad(plan[:rows], ((0, max(rows - len(plan), 0)), (0, 0)), constant_values=jnp.inf)
 
 
-def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
+def _frame(state: SurrogateState, space: Space, like: Tree) -> tuple[Frame, Array]:
     """And each parameter's span: the distance of its bounds, or else what its `scale`, start and travels suggest."""
     start, centre = state.start, state.centre
     flat = lambda tree: spread(tree, like).astype(start.dtype)
@@ -166,15 +167,15 @@ def _frame(state: State, space: Space, like: Tree) -> tuple[Frame, Array]:
 @functools.partial(jax.jit, static_argnames=("size", "paired"))
 @jax.default_matmul_precision("highest")
 def _think(
-    state: State, space: Space, like: Tree, seed: Seed, evals: Array, *, size: int, paired: bool
-) -> tuple[State, Array, dict]:
+    state: SurrogateState, space: Space, like: Tree, seed: Seed, evals: Array, *, size: int, paired: bool
+) -> tuple[SurrogateState, Array, dict]:
     """The state with a new model and plan, the best point, and what to report of it."""
     archive, p, k = state.archive, len(state.start), state.archive.values.shape[1]
     frame, spans = _frame(state, space, like)
     points = (archive.points - state.centre[None]) / spans[None]
     kept = _most_useful(archive, points)
     seeds, states = archive.seeds[kept] if paired else None, archive._replace(states=archive.states[kept])
-    rows = fitting.Rows(points[kept], seeds, states.done, states.out, states.failed)
+    rows = fitting.Sites(points[kept], seeds, states.done, states.out, states.failed)
     done, out = jnp.sum(rows.done), jnp.sum(rows.out)
     learn = (~state.known[0] | (2 * state.unlearned >= size) | (out == 0)) & (
         done >= jnp.clip(evals // 4, 2, _BLIND + 2 * p)
@@ -225,7 +226,7 @@ def _most_useful(archive: Archive, points: Array) -> Array:
     return jnp.argsort(uses)[-_MOST_ROWS:]
 
 
-def _posterior(state: State, params: Tree, objective: Objective) -> Posterior:
+def _posterior(state: SurrogateState, params: Tree, objective: Objective) -> Posterior:
     to_user = lambda x: trees.ravel(objective.space.to_user(trees.unravel(x, params)))
     low, mean, high = -state.slices[:0:-1] if objective.maximize else state.slices[1:]
     slices = {"x": jax.vmap(to_user, 1, 1)(state.slices[0]), "low": low, "mean": mean, "high": high}

@@ -9,7 +9,7 @@ from jax import lax
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.surrogate.fitting import Rows
+from jspsa._methods.surrogate.fitting import Sites
 from jspsa._methods.surrogate.process import Kernel, Process
 
 MARGIN = 2.0  # standard errors by which the answer keeps a constraint
@@ -28,7 +28,7 @@ class Frame(NamedTuple):
     is_projected: bool
 
 
-class Shape(NamedTuple):
+class Valley(NamedTuple):
     """The outcomes around a point, and the axes of their Lagrangian among the directions that nothing holds."""
 
     slopes: Array
@@ -68,7 +68,7 @@ class Shape(NamedTuple):
 
 class Model(NamedTuple):
     processes: Process  # stacked
-    rows: Rows
+    rows: Sites
     walls: Array  # the rows that failed because of where they lie
     daring: Array  # the most `risk` that the answer may have
     frame: Frame
@@ -98,11 +98,11 @@ class Model(NamedTuple):
         doubt = jnp.maximum(errors[0] - jnp.sqrt(loss.noise(jnp.maximum(means[0] - loss.best, 0))), 0)
         return jnp.concatenate([means[:1] + doubt[None], means[1:] + MARGIN * errors[1:]])
 
-    def shape(self, x: Array, levels: Array, movable: Array, doubt: Array) -> Shape:
+    def shape(self, x: Array, levels: Array, movable: Array, doubt: Array) -> Valley:
         """A bound holds a parameter whose slope against it is more than `doubt` errors."""
         frame, (slopes, hessians, covariances, white) = self.frame, self.each(Process.around, x, self.rows.done)
 
-        def priced(shape: Shape) -> Shape:
+        def priced(shape: Valley) -> Valley:
             slope, variance = shape.prices @ slopes, shape.prices**2 @ jnp.diagonal(covariances, 0, 1, 2)[:, 1:]
             slope = jnp.sign(slope) * jnp.maximum(jnp.abs(slope) - doubt * jnp.sqrt(jnp.abs(variance)), 0)
             held = (x <= frame.lower + 1e-6) & (slope > 0) | (x >= frame.upper - 1e-6) & (slope < 0)
@@ -115,10 +115,10 @@ class Model(NamedTuple):
             shape = shape._replace(curvatures=jnp.abs(curvatures), axes=free @ axes)
             return shape._replace(prices=shape.step(levels, 1e-3)[1]) if len(levels) > 1 else shape
 
-        first = Shape(slopes, covariances, white, jnp.zeros_like(levels).at[0].set(1), x, hessians[0])
+        first = Valley(slopes, covariances, white, jnp.zeros_like(levels).at[0].set(1), x, hessians[0])
         return priced(first) if len(levels) == 1 else lax.fori_loop(0, 3, lambda _, shape: priced(shape), first)
 
-    def descend(self, start: Array) -> tuple[Array, Shape, Array]:
+    def descend(self, start: Array) -> tuple[Array, Valley, Array]:
         """The best point near the best row, the shape there, and whether `start` is out of the question.
 
         It takes Newton's steps of many dampings, and steps of single whole numbers. Its last turn only looks.
@@ -149,7 +149,7 @@ class Model(NamedTuple):
             return turn + 1, idle, tried[i], levels[:, i], merits[i], shape, violations[-2] > 0, is_last
 
         (k, n), p, zeros = means.shape, len(start), lambda *shape: jnp.zeros(shape, start.dtype)
-        blank = Shape(zeros(k, p), zeros(k, p + 1, p + 1), zeros(k, p + 1, n), zeros(k), zeros(p), zeros(p, p))
+        blank = Valley(zeros(k, p), zeros(k, p + 1, p + 1), zeros(k, p + 1, n), zeros(k), zeros(p), zeros(p, p))
         first = (0, 0, zeros(p), zeros(k), zeros() + jnp.inf, blank, False, jnp.bool_(False))
         last: tuple = lax.while_loop(lambda carry: ~carry[-1], lambda carry: improve(*carry), first)
         return last[2], last[5], last[6]
@@ -160,7 +160,7 @@ def _distances(x: Array, y: Array) -> Array:
     return jnp.abs(left + right - 2 * dot)
 
 
-def walls_among(rows: Rows) -> Array:
+def walls_among(rows: Sites) -> Array:
     """The failures whose nearest neighbour failed too, if those are more than chance explains."""
     failed, tried, n = rows.failed, rows.done | rows.failed, len(rows.done)
     others = tried[None] & ~jnp.eye(n, dtype=bool)

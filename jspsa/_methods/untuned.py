@@ -1,9 +1,22 @@
-"""What a start tells of each parameter's size, for the methods that need no `scale`."""
+"""What a method with nothing to tune assumes: how much of a budget to keep back, and how large the parameters are."""
 
 import jax.numpy as jnp
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio
+
+
+def final_evals(max_evals: int) -> int:
+    """The measurements that a method which plans its budget leaves for `fun` and its standard error.
+
+    Forty make the interval of ±1.96 standard errors nearly exact; a small budget spares a tenth.
+    """
+    return max(2, min(max_evals // 10, 40))
+
+
+def kept_for_fun(max_evals: int, workers: int) -> int:
+    """As many as `final_evals`, in whole batches."""
+    return max(final_evals(max_evals) // workers, 1) * workers if max_evals >= 3 * workers else final_evals(max_evals)
 
 
 def sizes_of(x: Array) -> Array:
