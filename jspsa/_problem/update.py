@@ -113,9 +113,9 @@ def _keeping_dtypes(new: Any, old: Any) -> Any:
         )
 
     def kind(leaf: Any) -> int:
-        return (leaf.dtype != jnp.bool_) + jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return (jnp.result_type(leaf) != jnp.bool_) + jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
 
-    return jax.tree.map(lambda new, old: new if kind(new) > kind(old) else new.astype(old.dtype), new, old)
+    return jax.tree.map(lambda new, old: new if kind(new) > kind(old) else trees.cast_like(new, old), new, old)
 
 
 def grown(state: Any, later: Any) -> Any:

@@ -16,6 +16,7 @@ from jspsa._step.trend import SIGNIFICANT
 
 _ENOUGH_FOR_NOISE = 8  # final measurements
 _NOTABLE_NOISE = 1e-3  # as a share of the run's gain
+_NEAR = 0.1  # of the start's size
 _ALL_BUT_THERE = 1e-3  # of the way from the start to a bound
 
 
@@ -61,7 +62,8 @@ def diagnose(job: TracedJob, run: Run, result: Result) -> dict[str, Any]:
     doubts = [still, worse, stalled & (status != Status.TARGET.code)]
     diagnosis = jnp.select(doubts, [Diagnosis.NEVER_MOVED.code, Diagnosis.WORSE.code, Diagnosis.NO_SIGNAL.code])
     diagnosis = jnp.where(status < Status.DIVERGED.code, diagnosis, 0)
-    status = jnp.where(calm & still, Status.STALLED.code, status)
+    is_near = trees.norm(shift) <= _NEAR * (1 + trees.norm(x0))  # a wide tolerance also holds for a long step
+    status = jnp.where(calm & still & is_near, Status.STALLED.code, status)
     gone = far & (status == Status.DIVERGED.code)
     x = space.feasible(trees.select(gone, run.safe, run.x))
 
