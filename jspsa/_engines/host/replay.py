@@ -52,11 +52,15 @@ def unpack(spans: Tree, vector: Any) -> Tree:
 
 
 class Attempt(NamedTuple):
-    """The input of a replay: a run, its limits, and what has been told of each batch of its next step."""
+    """The input of a replay: a run, its limits, and what has been told of each batch of its next step.
+
+    If it `stays`, the step is not taken. `next_batches` are then its own, rounded as in a run that was never resumed.
+    """
 
     run: Run
     limits: Limits
     told: list[Any]
+    stays: Any = np.False_
 
 
 class Replayed(NamedTuple):
@@ -118,7 +122,7 @@ class Replay:
         stages: list[list[int]] = [[]]
         for batch in range(len(attempt.told)):
             told = [i in stages[-1] for i, answer in enumerate(attempt.told) for _ in jax.tree.leaves(answer)]
-            marks = jax.tree.leaves(unmarked) + told
+            marks = [*jax.tree.leaves(unmarked)[:-1], *told, False]
             reached = jax.tree.unflatten(jax.tree.structure(outputs), dependence(program.jaxpr, marks))
             if any(jax.tree.leaves(reached[0][batch])):
                 stages.append([])
@@ -130,8 +134,8 @@ class Replay:
 
     def _replay(self, inputs: list[Array], attempt: Attempt) -> Replayed:
         def one(run: Run, told: list[Array]) -> tuple[Any, ...]:
-            batches, run = self._attempt(inputs, Attempt(run, attempt.limits, told))
-            blank = jax.tree.map(jnp.zeros_like, told)
+            batches, after = self._attempt(inputs, Attempt(run, attempt.limits, told))
+            run, blank = trees.select(attempt.stays, run, after), jax.tree.map(jnp.zeros_like, told)
             next_batches, _ = self._attempt(inputs, Attempt(run, attempt.limits, blank))
             return run, blank, runs.observe(self._job(inputs), run), batches, next_batches
 

@@ -86,14 +86,19 @@ class Stepper:
 
     def batches(self, indices: list[int], anew: bool) -> list[Measurements]:
         """Some of the step's. Those that depend on the answers to others have to be found `anew`."""
-        if anew or self.position.batches is None:
-            self.position = self.position._replace(batches=(self.program.spans.batches, self._replay()))
+        attempt, spans = self.position.attempt, self.program.spans
+        if anew:
+            self.position = Position(attempt, (spans.batches, self._replay(attempt)))
+        elif self.position.batches is None:
+            staying = attempt.copy()
+            staying[self._spans.stays.slice] = True
+            self.position = Position(attempt, (spans.next_batches, self._replay(staying)))
         spans, vector = self.position.batches  # type: ignore[misc]
         return [unpack(spans[index], vector) for index in indices]
 
     def following(self, with_row: bool, meanwhile: Callable[[], Any] | None) -> tuple[Position, dict[str, Tree]]:
         """Where the step leads with these answers, and its row of the history."""
-        replayed, spans = self._replay(meanwhile), self.program.spans
+        replayed, spans = self._replay(self.position.attempt, meanwhile), self.program.spans
         replayed = replayed.copy()  # to write the answers in
         position = Position(replayed[: len(self.position.attempt)], (spans.next_batches, replayed))
         return position, unpack(spans.row, replayed) if with_row else {}
@@ -112,11 +117,11 @@ class Stepper:
         result = jax.device_get(self.program.conclude(self._inputs, self.run, values, made, unfinished))
         return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
-    def _replay(self, meanwhile: Callable[[], Any] | None = None) -> np.ndarray:
+    def _replay(self, attempt: np.ndarray, meanwhile: Callable[[], Any] | None = None) -> np.ndarray:
         # The inputs keep this on the CPU, and a narrower scope than the whole one saves a tenth of a cheap step.
         is_usual = not (jax.debug_nans.value or jax.debug_infs.value) and jax.sharding.get_abstract_mesh().empty
         with jax.enable_x64(True) if is_usual else host_scope():
-            replayed = self.program.replay(self._inputs, self.position.attempt)
+            replayed = self.program.replay(self._inputs, attempt)
         while meanwhile and not replayed.is_ready():
             meanwhile()
         return np.asarray(replayed)
