@@ -92,6 +92,8 @@ def test_algorithm_2_follows_a_numpy_loop_and_overstates_curvature_p_times():
 
 def test_algorithm_2_stalls_and_some_runs_diverge():
     sphere, method = jspsa.problems.sphere(), jspsa.pspo(1.0, rounds=5, variant="paper")
-    losses = sphere.mean(jspsa.study(sphere.loss, sphere.start, method, key=0, replicates=1024, steps=100).x)
+    result = jspsa.study(sphere.loss, sphere.start, method, key=0, replicates=1024, steps=100, record="x", every=100)
+    losses = sphere.mean(result.history["x"][:, -1])  # where they went: the `x` of one that diverged is from before
     assert 2.5 < np.median(losses) < 4.5
     assert losses.max() > 1e6
+    assert (result.status[losses > 1e6] == jspsa.Status.DIVERGED.code).all()
