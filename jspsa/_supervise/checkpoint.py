@@ -38,7 +38,7 @@ class Checkpoint:
         self._due, self.may_be_out = 0.0, False  # format 1 does not say whether the next points were asked for
         if isinstance(engine, HostEngine):
             engine.caller.on_told = self.told
-        with self._file.locked():
+        with contextlib.nullcontext() if engine.spans_processes else self._file.locked():  # each waits for the others
             self._resume() if os.path.exists(path) else self.save()
 
     @contextlib.contextmanager
@@ -80,7 +80,8 @@ class Checkpoint:
         self._write(result)
 
     def _append(self, record: Record, sync: bool) -> bool:
-        return not _writes(self._engine) or self._file.append(record, sync=sync)
+        # Only one of several processes could tell that the file must be written anew, and all must take the snapshot.
+        return not self._engine.spans_processes and self._file.append(record, sync=sync)
 
     def _write(self, result: Result | None = None) -> None:
         tree = _tree(self._engine, self._engine.snapshot())
