@@ -50,6 +50,8 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
     makes a quarter of what a pair measures. That takes one more measurement in a step, at the centre, or with
     `per_example` one for each 32 examples. A run with fewer pairs than weights takes only a part of the second bound.
 
+    With `per_example` it can undo what a pretrained model has learned. Fine-tune with `low_rank`.
+
     The state has a few numbers for each leaf, and with `per_example` also Adam's moments. `state.value` is the last
     step's mean loss. The scale of the loss and of each leaf do not matter, but for a leaf that starts from zero: only
     `per_example` measures its scale, and the others take that of the smallest leaf.
