@@ -12,7 +12,7 @@ _SCOPES: list[Any] = [scope for scope in vars(jax).values() if isinstance(scope,
 def carrier() -> Callable[..., Any]:
     """A function `run(call, *args)`, which makes the call on any thread with the settings that this one has now."""
     settings = [(scope, scope.value) for scope in _SCOPES]
-    eager = jax.config.jax_disable_jit
+    eager = jax.config.jax_disable_jit  # type: ignore[attr-defined]
     mesh = None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
 
     def run(call: Callable[..., Any], *args: Any) -> Any:
