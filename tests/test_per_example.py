@@ -66,6 +66,32 @@ def test_it_never_differentiates_the_loss():
     np.testing.assert_allclose(jax.jit(estimate)(jnp.ones(2), key=KEY, rows=rows), [1, 2], rtol=0.02)
 
 
+def two_layers(p, rows):
+    return jax.nn.logsumexp(jnp.tanh(rows @ p["w"]) @ p["table"].T + jnp.arange(6.0)[None], axis=1).mean()
+
+
+def test_one_estimate_of_the_last_layer_is_its_gradient_and_it_adds_no_noise_to_the_others():
+    estimate = jax.jit(jspsa.grad(two_layers, 0.01, per_example("rows")))
+    wanted = jax.grad(two_layers)(PARAMS, BATCH["x"])["table"]
+    np.testing.assert_allclose(estimate(PARAMS, key=KEY, rows=BATCH["x"])["table"], wanted, atol=2e-3)
+    narrow = {"w": PARAMS["w"][:, :1], "table": PARAMS["table"][:, :1]}  # one hidden unit, whose slope is then its own
+    wanted = jax.grad(two_layers)(narrow, BATCH["x"])["w"]
+    np.testing.assert_allclose(estimate(narrow, key=KEY, rows=BATCH["x"])["w"], wanted, atol=2e-3)
+
+
+def test_an_end_of_the_loss_that_can_see_its_calls_is_not_run_again():
+    calls = []
+
+    def loss(w, rows):
+        outputs = jnp.sum(jnp.sin(rows @ w))
+        jax.debug.callback(calls.append, outputs)
+        return outputs / len(rows)
+
+    jax.block_until_ready(jax.jit(jspsa.grad(loss, 0.1, per_example("rows")))(PARAMS["w"], key=KEY, rows=BATCH["x"]))
+    jax.effects_barrier()
+    assert len(calls) == 2 * len(BATCH["x"])
+
+
 def test_a_failed_example_is_left_out_and_aux_has_every_example():
     def loss(model, rows, offset):
         outputs = jax.vmap(model)(rows)[:, 0]

@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -11,10 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxprs_in_params
-from jax.extend.source_info_util import summarize
 
-from jspsa._batching.jaxprs import nested, walk
 from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.types import Array, Tree
@@ -24,6 +19,7 @@ from jspsa._measuring.objective import Objective
 from jspsa._measuring.recipe import recipe
 from jspsa.estimators._design import Estimator, Measured, mean_weights, pooled
 from jspsa.estimators._factored.evaluator import require_room
+from jspsa.estimators._factored.examples import examine
 from jspsa.estimators._factored.nodes import EXAMPLES, SIDES, NodeEvaluator
 from jspsa.estimators._factored.value import Factored
 
@@ -40,6 +36,8 @@ def per_example(over: str | Sequence[str]) -> Estimator:
     perturbation. Its noise grows with the number of units, and not of weights, and every pass gives a slope.
     The mean estimate is the gradient for every leaf. Where a product has more outputs than weights, the weights are
     moved as in `low_rank`. An estimate costs two measurements for each example, and keeps each layer's inputs.
+    What follows the last product, such as a softmax, is run again with each output's sign flipped, where that costs
+    little. The last layer's estimate is then free of noise, and adds none to the others'.
 
     The loss stays as it is written, and is never differentiated. It must be a mean over the examples, since it is
     called on minibatches of one. One that visibly mixes them, as BatchNorm in training or an AUC does, is refused.
@@ -87,25 +85,31 @@ class Examples:
         def key(row: Array, side: Any) -> Array:
             return seed.key(row if paired else 3 * row + side)
 
-        def probe(shadows: Tree, side: Array, row: Array, example: Tree) -> tuple[Array, Tree]:
+        def probe(shadows: Tree, side: Array, row: Array, example: Tree, flipped: Array) -> tuple[Array, Tree]:
             def weight(path: Any, leaf: Array, shadow: Array) -> Factored:
                 return Factored(leaf, leaves=frozenset([jax.tree_util.keystr(path)]), shadow=shadow)
 
             room = functools.partial(require_room, 2 * size)
-            walker = NodeEvaluator(room, offset=jnp.where(side, -c, c), seed=seed, row=row)
+            walker = NodeEvaluator(
+                room, offset=jnp.where(side, -c, c), seed=seed, row=row, groups=groups, flipped=flipped
+            )
             given = jax.tree.map(lambda leaf: Factored(leaf, varies=True), (example, key(row, side)))
             found = walker.call(loss, jax.tree.map_with_path(weight, moving, shadows), *given)
             return lax.pmean(walker.credit(), SIDES), found
 
         def run(shadows: Tree) -> tuple[Array, Tree]:
-            rows = jax.vmap(probe, (None, None, 0, 0), axis_name=EXAMPLES)
-            sides = jax.vmap(rows, (None, 0, None, None), (None, 0), SIDES)  # outermost, so each is a block of memory
-            return sides(shadows, jnp.arange(2, dtype=jnp.int32), numbers, examples)
+            flips = jax.vmap(probe, (None, None, None, None, 0))  # only what follows the head depends on this axis
+            rows = jax.vmap(flips, (None, None, 0, 0, None), axis_name=EXAMPLES)
+            # Outermost, so that each side is a block of memory.
+            sides = jax.vmap(rows, (None, 0, None, None, None), (None, 0), SIDES)
+            return sides(shadows, lax.iota(jnp.int32, 2), numbers, examples, lax.iota(jnp.int32, 1 + groups))
 
         numbers, examples = jnp.arange(size, dtype=jnp.int32), jax.tree.map(lambda leaf: leaf[:, None], batch)
-        shapes = _without_mixing(lambda point, rows: loss(point, rows, seed.key()), moving, batch)
+        shapes, groups = examine(lambda point, rows: loss(point, rows, seed.key()), moving, batch)
         _, transpose, found = jax.vjp(run, moving, has_aux=True)
-        values, aux = found if (has_aux := objective.response.has_aux) else (found, None)
+        found = found if (has_aux := objective.response.has_aux) else (found, None)
+        flipped = jnp.subtract(*objective.response.loss(found[0][:, :, 1:])) / (2 * c)
+        values, aux = jax.tree.map(lambda leaf: leaf[:, :, 0], found)
         flat = jnp.moveaxis(values, 0, 1).reshape(2 * size, *values.shape[2:])
         few = -(-size // _CENTRE_EVERY) * rise
         if few:
@@ -117,7 +121,7 @@ class Examples:
             sides = jax.vmap(lambda values, aux: jax.tree.map(functools.partial(_joined, values), aux, shapes[1]))
             objective.ledger.aux = jnp.zeros(2), sides(values, aux)
         rises = flat[: 2 * few].reshape(few, 2).mean(1) - flat[2 * size :] if few else None
-        return Measured(flat[: 2 * size], lambda slopes: transpose(mean_weights(slopes))[0], rises)
+        return Measured(flat[: 2 * size], lambda slopes: transpose(_weights(slopes, flipped))[0], rises)
 
     def _batch(self, objective: Objective) -> tuple[Tree, int]:
         function, extras = unwrap(objective.loss), objective.extras
@@ -140,56 +144,14 @@ class Examples:
         return jax.tree.map(jnp.asarray, batch), lengths.pop()[0]
 
 
+def _weights(slopes: Array, flipped: Array) -> Array:
+    """For each example's credits: what its slope owes to all but the head, and to each group of that."""
+    parts = (slopes[:, None] - flipped) / 2
+    parts = jnp.column_stack([slopes - parts.sum(1), parts])
+    return jax.vmap(mean_weights, 1, 1)(jnp.where(jnp.isfinite(parts[:, :1]), parts, slopes[:, None]))
+
+
 def _joined(values: Array, leaves: Array, whole: Any) -> Array:
     """A leaf of aux as a minibatch gives it, from the examples' own. `whole` has its shape for another number."""
     along = [axis for axis, length in enumerate(leaves.shape[1:]) if length != whole.shape[axis]]
     return lax.collapse(jnp.moveaxis(leaves, 0, along[0]), along[0], along[0] + 2) if along else pooled(values, leaves)
-
-
-def _without_mixing(loss: Callable[[Tree, Tree], Tree], params: Tree, batch: Tree) -> Tree:
-    """Refuse a loss that mixes its examples, or else give the shapes of what it returns for several.
-
-    It is traced on a number of examples that divides none of its other axes, so that shapes show where they go.
-    """
-
-    def trace(count: int) -> tuple[Any, Tree]:
-        rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype), batch)
-        try:
-            return jax.make_jaxpr(loss, return_shape=True)(params, rows)
-        except (AssertionError, TypeError, ValueError) as error:
-            jax.eval_shape(loss, params, batch)  # a fault that has nothing to do with the number
-            raise ValueError(
-                f"`per_example` needs a loss that takes any number of examples, and this one fails on {count}. "
-                "Name in `over` every array that has a row for each example, the labels too."
-            ) from error
-
-    def shapes(atoms: Any) -> list[tuple[int, ...]]:
-        return [getattr(atom.aval, "shape", ()) for atom in atoms]
-
-    equations = [inner for equation in trace(1)[0].eqns for inner in nested(equation)]
-    lengths = {length for e in equations for shape in shapes([*e.invars, *e.outvars]) for length in shape if length}
-    count = next(n for n in itertools.count(7) if all(math.gcd(n, length) == 1 for length in lengths))
-
-    def axes(shape: tuple[int, ...]) -> list[int]:
-        return [axis for axis, length in enumerate(shape) if length and length % count == 0]
-
-    def summed(equation: Any, inputs: list[bool]) -> list[bool]:
-        """Which outputs come from a sum over the examples."""
-        name, operands, outputs = equation.primitive.name, shapes(equation.invars), shapes(equation.outvars)
-        bodies = [] if name.startswith("scatter") else [b for b in jaxprs_in_params(equation.params) if not b.constvars]
-        found = [walk(b, [*[False] * len(b.invars), *inputs][len(inputs) :], summed, lambda _: False) for b in bodies]
-        if whole := [flags for flags in found if len(flags) == len(outputs)]:
-            return list(map(any, zip(*whole, strict=True)))
-        along = equation.params.get("dimension", equation.params.get("axis"))
-        is_ordered = name in ("sort", "cumsum", "cumlogsumexp", "top_k") and along in axes(operands[0])
-        if is_ordered or any(len(axes(shape)) > (0 if any(inputs) else 1) for shape in outputs):
-            raise ValueError(
-                f"`per_example` needs a mean over the examples, but the loss mixes them in `{name}`, at "
-                f"{summarize(equation.source_info)}. Use `low_rank`, or for BatchNorm, its running statistics."
-            )
-        is_sum = name in ("reduce_sum", "psum", "dot_general") and any(map(axes, operands))
-        return [any(inputs) or (is_sum and not axes(shape)) for shape in outputs]
-
-    program, returned = trace(count)
-    walk(program, [False] * len(program.in_avals), summed, lambda _: False)
-    return returned

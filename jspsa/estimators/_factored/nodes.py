@@ -8,6 +8,9 @@ v · shadow / σ over all such places, so its transpose hands a slope back to th
 A moved value has a *twin* with the opposite signs, which goes along through an activation. Where the two come out
 equal, as in a unit that is off, the sign had no effect. Its credit is pure noise, and is cut down. It is not left
 out, or a unit that noise has turned off would stay so.
+
+The *head* is what is moved after the last product, as logits are. The rest of the loss costs little, so it is run again
+with the signs of one group of the head flipped at a time. That tells each group's part of the slope.
 """
 
 import collections
@@ -18,10 +21,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Var
 
-from jspsa._batching.jaxprs import bind, carried_operands, walk
+from jspsa._batching.jaxprs import bind, carried_operands, nested, walk
 from jspsa._batching.vocabulary import ELEMENTWISE
 from jspsa._core import trees
 from jspsa._core.keys import Seed
@@ -65,8 +69,11 @@ class NodeEvaluator(Evaluator):
     Attributes:
         offset: c or -c.
         row: The number of the example.
+        groups: How many the head has.
+        flipped: The number of the one that is flipped, from 1; or 0 for none.
         widest: The size of the first layer's outputs, or 1 if that is more.
-        credits: A function for each term of the credit.
+        credits: A function for each term of the credit, but for the `head`.
+        products_ahead: How many of the programs that are being walked have a product still to come.
         moved: What each value has become.
         layers: The values that come from a product or a lookup.
     """
@@ -74,26 +81,38 @@ class NodeEvaluator(Evaluator):
     offset: Array
     seed: Seed
     row: Array
+    groups: int = 0
+    flipped: Any = 0
     widest: Array | None = None
+    head: list[_Place] = dataclasses.field(default_factory=list, init=False)
+    products_ahead: int = dataclasses.field(default=0, init=False)
     credits: list[Any] = dataclasses.field(default_factory=list, init=False)
     moved: dict[Factored, Factored] = dataclasses.field(default_factory=dict, init=False)
     layers: set[Factored] = dataclasses.field(default_factory=set, init=False)
     twins: dict[Factored, tuple[Array, _Place]] = dataclasses.field(default_factory=dict, init=False)
 
     def credit(self) -> Array:
-        return sum((term().astype(self.offset.dtype) for term in self.credits), jnp.zeros_like(self.offset))
+        """That of the flipped group, or with none, of all but the head."""
+        rest, head = (
+            sum((term().astype(self.offset.dtype) for term in terms), jnp.zeros_like(self.offset))
+            for terms in (self.credits, [place.credit for place in self.head])
+        )
+        return jnp.where(self.flipped == 0, rest, head)
 
     def _outputs(self, program: Any, inputs: Sequence[Factored]) -> list[Factored]:
         return list(map(self._move, self._walk(program, inputs)))
 
     def _body(self, equation: Any, program: Any, inputs: Sequence[Factored], turn: Any = 0) -> list[Array]:
-        inner = dataclasses.replace(self, seed=self.seed.fold(f"inside {len(self.credits)}", turn))
+        seed = self.seed.fold(f"inside {len(self.credits) + len(self.head)}", turn)
+        inner = dataclasses.replace(self, seed=seed, groups=0, flipped=0)
         return [*Evaluator._body(inner, equation, program, inputs), inner.credit()]
 
     def _walk(self, program: Any, inputs: Sequence[Factored]) -> list[Factored]:
         jaxpr = getattr(program, "jaxpr", program)
         atoms = [*(atom for equation in jaxpr.eqns for atom in equation.invars), *jaxpr.outvars]
         readers = collections.Counter(atom for atom in atoms if isinstance(atom, Var))
+        last = next((e for e in reversed(jaxpr.eqns) if any(i.primitive.name in PRODUCTS for i in nested(e))), None)
+        self.products_ahead += last is not None
 
         def settled(name: Any, value: Factored) -> Factored:
             """An activation with several readers is moved at once, so that all see one probe, and loses its twin."""
@@ -102,7 +121,11 @@ class NodeEvaluator(Evaluator):
             return value
 
         def apply(equation: Any, operands: list[Factored]) -> list[Factored]:
-            return list(map(settled, equation.outvars, self._apply(equation, operands)))
+            is_call = equation.primitive.name in CALLS  # whose own walk counts its products
+            self.products_ahead -= equation is last and is_call
+            outputs = self._apply(equation, operands)
+            self.products_ahead -= equation is last and not is_call
+            return list(map(settled, equation.outvars, outputs))
 
         return walk(program, list(map(settled, jaxpr.invars, inputs)), apply, Factored)
 
@@ -141,14 +164,21 @@ class NodeEvaluator(Evaluator):
         """`value` under its probe: plain signs, or for a weight matrix, an outer product as in `low_rank`."""
         if value.shadow is None or value in self.moved:
             return self.moved.get(value, value)
-        seed, shape, axes = self.seed.fold("place", len(self.credits)), value.shape, sorted(long_axes(value.shape))
+        seed, shape = self.seed.fold("place", len(self.credits) + len(self.head)), value.shape
+        axes = sorted(long_axes(shape))
         if value.leaves and len(axes) > 1 and value.size:
             parts = zip(axes, seed.sign_parts([shape[axis] for axis in axes], self.row), strict=True)
             signs = [jnp.expand_dims(part, [a for a in range(len(shape)) if a != axis]) for axis, part in parts]
         else:
             signs = [seed.signs(value.base, self.row)]
         place = _Place(value.shadow, signs, self._width(value, joined))
-        self.credits.append(place.credit)
+        if self.groups and not self.products_ahead and not value.leaves:
+            entries = sum(other.shadow.size for other in self.head) + np.arange(value.size, dtype=np.int32)
+            is_flipped = 1 + entries.reshape(shape) % self.groups == self.flipped
+            place.signs, signs = [jnp.where(is_flipped, signs[0], 0)], [jnp.where(is_flipped, -signs[0], signs[0])]
+            self.head.append(place)
+        else:
+            self.credits.append(place.credit)
 
         def probed(offset: Array) -> Factored:
             factors = [part[..., None] for part in (offset * place.size * signs[0], *signs[1:])]
