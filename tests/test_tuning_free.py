@@ -1,5 +1,7 @@
 """`tuning_free` in a training loop. The conformance suite has it too."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +56,17 @@ def test_it_learns_a_metric_that_moves_in_steps_and_leaves_masked_leaves_alone()
     params = jax.jit(lambda: train(method, errors, START)[0])()
     assert errors(START, ROWS.reshape(-1, 4)) > 0.3 and errors(params, ROWS.reshape(-1, 4)) < 0.06
     np.testing.assert_array_equal(params["last"], START["last"])
+
+
+def test_it_keeps_what_a_large_model_has_learned_where_a_run_is_too_short_to_correct_its_noise():
+    rng, sizes = np.random.default_rng(1), [(3, 512), (512, 512), (512, 512), (512, 1)]
+    learned = [np.float32(rng.normal(size=size) * (2 / size[0]) ** 0.5) for size in sizes]
+    outputs = lambda weights, rows: functools.reduce(lambda h, w: jnp.tanh(h) @ w, weights, rows[:, :3])
+    # The labels are the model's own outputs, with noise that nothing can explain.
+    loss = lambda weights, rows: jnp.mean((outputs(weights, rows) - outputs(learned, rows) - rows[:, 3:]) ** 2)
+    found = jax.jit(lambda: train(jspsa.tuning_free(STEPS, estimators.per_example("rows")), loss, learned)[0])()
+    drift = np.std(outputs(found, ROWS[0]) - outputs(learned, ROWS[0]))
+    assert drift < 0.2 * np.std(outputs(learned, ROWS[0]))
 
 
 @pytest.mark.parametrize("make", ["finite_difference", "one_measurement", "kernel"])

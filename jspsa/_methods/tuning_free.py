@@ -45,12 +45,10 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
 
         step = min(D √(3 / steps), c √q) (1 - k / steps),   for an entry, over its leaf's root mean square
 
-    The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` 1. The
+    The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` ½. The
     second keeps descent with q pairs of probes stable, since the relative probe size c is steered to where curvature
     makes a quarter of what a pair measures. That takes one more measurement in a step, at the centre, or with
     `per_example` one for each 32 examples. A run with fewer pairs than weights takes only a part of the second bound.
-
-    With `per_example` it can undo what a pretrained model has learned. Fine-tune with `low_rank`.
 
     The state has a few numbers for each leaf, and with `per_example` also Adam's moments. `state.value` is the last
     step's mean loss. The scale of the loss and of each leaf do not matter, but for a leaf that starts from zero: only
@@ -101,7 +99,8 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
 
         pairs, size = len(found.slopes), trees.size(moving)
         # With fewer slopes in the run than weights, as in fine-tuning, most noise is never corrected, and adds up.
-        safe = width * min(max((pairs * steps / size) ** 0.5, 2 * longest), 1)
+        # What is safe then goes by a minibatch's slope, which is √pairs times less than those of its examples.
+        safe = width * min(max((pairs * steps / size) ** 0.5, 2 * longest / pairs ** (by_example / 2)), 1)
         weight = jnp.maximum(1 / (done + 1), min(pairs / _PAIRS, 1))
         latest = magnitudes.norm(trees.finite_or_zero(found.slopes)) / pairs**0.5
         slope = state.slope + weight * (latest - state.slope)
@@ -136,7 +135,7 @@ def _adam(
         # The estimate of a matrix lies along its inputs, so it moves the outputs up to √fan-in times more than a probe.
         gain = direction.size**0.25 if direction.ndim > 1 else 1
         unit = jnp.where(first > 0, unit, _over(_FAN, jnp.sqrt(pairs * jnp.mean(square))) / gain)
-        return trees.scaled(unit * jnp.minimum(longest, safe * pairs**0.5 / gain), direction)
+        return trees.scaled(unit * jnp.minimum(longest, safe * pairs**0.5 / gain) / 2, direction)
 
     directions, moments = _ADAM.update(gradient, state.moments)
     squares = optax.tree.bias_correction(moments.nu, _DECAY, moments.count)  # type: ignore[attr-defined]
