@@ -21,6 +21,7 @@ import jspsa
 from jspsa import estimators
 from jspsa._batching.jaxprs import nested
 from jspsa._batching.layout import TURN
+from jspsa._batching.turns import UNROLL
 from jspsa._measuring.method import bind
 
 MEMORY = 84978434048
@@ -101,7 +102,7 @@ class Listing:
         self.loops = []
         self.cost(self.entry)
         steps = [(cost, 1) for cost, holds, _ in self.loops if not holds]
-        turns = [(cost, TURN) for cost, holds, known in self.loops if holds == [TURN] and not known]
+        turns = [(cost, TURN) for cost, holds, known in self.loops if holds in ([TURN], [TURN // UNROLL]) and not known]
         cost, length = max(turns or steps, key=lambda loop: loop[0].tolist())
         return cost / length
 
@@ -135,7 +136,7 @@ def size(shapes, by_row=False):
     total = 0
     for bits, axes in re.findall(r"\b(?:pred|[a-z]+(\d+))\[([\d,]*)\]", shapes):
         axes = [int(length) for length in axes.split(",") if length]
-        total += int(bits or 8) // 8 * math.prod(axes[1:] if by_row and axes[:1] in ([STEPS], [TURN]) else axes)
+        total += int(bits or 8) // 8 * math.prod(axes[1:] if by_row and axes[:1] == [STEPS] else axes)
     return total
 
 

@@ -1,5 +1,6 @@
 """Steps in turns of a fixed length, for an accelerator, where each test of a condition waits for the host."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,14 +15,16 @@ from jspsa._core import trees
 from jspsa._core.types import Array
 
 Leaves = list[Any]  # with None for those that are not at hand
+# Steps in a row share the kernels of their bookkeeping. Those of more operations would take too long to compile so.
+UNROLL, _SHORT = 8, 400
 
 
 class Turn:
     """Runs `step`, a closed jaxpr from leaves and constants to leaves, on a tile.
 
-    The leaves in `varies` have a row for each replicate. What no replicate's progress can change, such as the gains
-    and the seeds, is computed ahead for all steps at once, since each would be a kernel in every step.
-    With `branchless`, what only some replicates want is computed without asking whether any does.
+    The leaves in `varies` have a row for each replicate. What is the same for all, such as the gains, is computed ahead
+    for all steps at once, since each would be a kernel in every step. Hints that end a kernel help only a CPU, and are
+    left out. With `branchless`, what only some replicates want is computed without asking whether any does.
     """
 
     def __init__(self, step: Any, varies: Sequence[bool], branchless: bool) -> None:
@@ -30,23 +33,20 @@ class Turn:
                 return [True] if branchless else bind(equation, *inputs)
             if equation.primitive.name == "jit":
                 return walk(equation.params["jaxpr"], inputs, inlined)
-            fold = _is_small(equation) and folded(equation)  # the sum of a pair would be a kernel too
-            return [fold(*inputs)] if fold else bind(equation, *inputs)
+            if equation.primitive.name == "optimization_barrier":
+                return inputs
+            fold = all(atom.aval.size <= 2 for atom in equation.invars) and folded(equation)
+            return [fold(*inputs)] if fold else bind(equation, *inputs)  # the sum of a pair would be a kernel too
 
         self._step = jax.make_jaxpr(lambda inputs: walk(step, inputs, inlined))(list(step.in_avals))
         jaxpr, self._varies = self._step.jaxpr, list(varies)
         changes = [new is not old for new, old in zip(jaxpr.outvars, jaxpr.invars, strict=False)]
-        self._fixed = [a and not b for a, b in zip(varies, changes, strict=True)]
-        own, late, timed = (
+        own, timed = (
             set(map(id, dependent_equations(jaxpr, marks + [False] * (len(jaxpr.invars) - len(marks)))))
-            for marks in (self._varies, [a and b for a, b in zip(varies, changes, strict=True)], changes)
+            for marks in (self._varies, changes)
         )
-        few = max(2, max(leaf.size for leaf in step.out_avals) // 16)  # room for the words of the signs
-        ahead = [
-            e for e in jaxpr.eqns if id(e) in timed and id(e) not in late and (id(e) not in own or _is_hint(e, few))
-        ]
-        self._places = {id(equation): place for place, equation in enumerate(ahead)}
-        self._axes = {place: 0 if key in own else None for key, place in self._places.items()}
+        self._places = {id(e): place for place, e in enumerate(jaxpr.eqns) if id(e) in timed and id(e) not in own}
+        self._unroll = UNROLL if len(own) <= _SHORT else 1
 
     def __call__(
         self, leaves: Leaves, constants: Leaves, live: Array, progress: Callable[[Leaves], tuple[Array, Array]]
@@ -57,9 +57,9 @@ class Turn:
         def tick(shared: Leaves, _: None) -> tuple[Leaves, Leaves]:
             return _only(is_shared, self._evaluate(shared + constants, {})), shared
 
-        def foresee(fixed: Leaves, shared: Leaves) -> dict[int, Leaves]:
+        def foresee(shared: Leaves) -> dict[int, Leaves]:
             found: dict[int, Leaves] = {}
-            self._evaluate(_merged(fixed, shared) + constants, found)
+            self._evaluate(shared + constants, found)
             return found
 
         def step(own: Leaves, live: Array, shared: Leaves, found: dict[int, Leaves]) -> Leaves:
@@ -68,10 +68,9 @@ class Turn:
 
         rows = lax.optimization_barrier(lax.scan(tick, _only(is_shared, leaves), None, len(live) + 1, unroll=True)[1])
         shared = jax.tree.map(lambda leaf: leaf[:-1], rows)
-        foresee_all = jax.vmap(jax.vmap(foresee, (0, None), self._axes), (None, 0), axis_size=len(live))
-        ahead = live, shared, foresee_all(_only(self._fixed, leaves), shared)
-        step_all = jax.vmap(step, (0, None, None, self._axes))
-        own = lax.scan(lambda own, row: (step_all(own, *row), None), _only(self._varies, leaves), ahead)[0]
+        ahead = live, shared, jax.vmap(foresee, axis_size=len(live))(shared)
+        step_all = lambda own, row: (jax.vmap(step, (0, None, None, None))(own, *row), None)
+        own = lax.scan(step_all, _only(self._varies, leaves), ahead, unroll=math.gcd(self._unroll, len(live)))[0]
         taken = jnp.max(progress(own)[1] - progress(leaves)[1])
         return _merged(own, jax.tree.map(lambda leaf: leaf[taken], rows))
 
@@ -84,19 +83,10 @@ class Turn:
                 return found[place]
             if any(operand is None for operand in operands):
                 return [None] * len(equation.outvars)
-            outputs = operands if _is_hint(equation) else bind(equation, *operands)
+            outputs = bind(equation, *operands)
             return outputs if place is None else found.setdefault(place, outputs)
 
         return walk(self._step, inputs, apply)
-
-
-def _is_small(equation: Any, most: int = 2) -> bool:
-    return all(atom.aval.size <= most for atom in equation.invars)
-
-
-def _is_hint(equation: Any, most: int = 2) -> bool:
-    """Whether it ends a kernel for the sake of a few numbers, which helps only a CPU."""
-    return equation.primitive.name == "optimization_barrier" and _is_small(equation, most)
 
 
 def _only(marks: Sequence[bool], leaves: Leaves) -> Leaves:
