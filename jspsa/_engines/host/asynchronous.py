@@ -23,7 +23,8 @@ _UNSEEN = 0.05  # the share of the budget that may still be out when `x` is sett
 class AsynchronousEngine(HostEngine):
     """It takes a step whenever a value has come back, and goes on serving the workers while that is computed.
 
-    If steps are slow beside the calls, some rows are handed out ahead, to wait for the next worker that is free.
+    If steps are slow beside the calls, some rows are handed out ahead, to wait for the next worker that is free. They
+    wait in the executor's own queue where they can, which spares a cluster's workers the way here and back.
     """
 
     def __init__(self, given: Job) -> None:
@@ -37,6 +38,7 @@ class AsynchronousEngine(HostEngine):
         self._workers = self.job.costs.workers or available
         if not self._workers:
             raise ValueError("`asynchronous` cannot tell how many workers the executor has. Give the method `workers`.")
+        self._can_queue = self._workers == available  # otherwise the executor would begin more calls than `workers`
         self._calls: list[Calls] = []
         self._sent: set[int] = set()
         self._ahead, self._arrived, self._began, self._active_at = 1, 0, math.nan, time.monotonic()
@@ -89,7 +91,7 @@ class AsynchronousEngine(HostEngine):
                 self._calls.remove(calls)
         unsent, now = self._unsent(), time.monotonic()
         arrived, free = out - len(self.waiting), self._workers - len(self.waiting) + len(unsent)
-        if rows := unsent[:free]:
+        if rows := unsent if self._can_queue else unsent[:free]:
             self._sent.update(rows)
             self._began = now if math.isnan(self._began) else self._began
             for row in rows:
