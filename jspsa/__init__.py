@@ -1,6 +1,7 @@
 """Optimize what can only be measured, with noise: SPSA and its relatives as Optax transformations."""
 
 from jspsa import estimators, extend, plot, problems
+from jspsa._compat import pickles as _pickles  # noqa: F401  (those of earlier releases need it)
 from jspsa._compat.states import upgrade_state
 from jspsa._drivers.ask_tell import AskTell
 from jspsa._drivers.calibrate import calibrate

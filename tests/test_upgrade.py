@@ -113,3 +113,12 @@ def test_a_state_of_gauss_newton_from_version_2_keeps_its_model(form):
     np.testing.assert_allclose(slope.T @ slope, [[3, 3], [3, 5]], rtol=1e-3)
     step = functools.partial(method.update, None, params=x, value_fn=line, key=jax.random.key(0))
     assert state.count == 2 and jax.eval_shape(step, state) == jax.eval_shape(step, method.init(x))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_pickled_result_opens(version, tmp_path):
+    result = pickle.loads((STORED / f"v{version}-result.pickle").read_bytes())  # five steps of `spsa` on a sphere
+    result.save(tmp_path / "result")
+    for found in (result, jspsa.Result.load(tmp_path / "result")):
+        assert (found.nfev, found.history["x"].shape) == (11, (5, 2)) and "budget is used up" in repr(found)
+        assert found.fun == pytest.approx(np.sum(found.history["x"][-1] ** 2))

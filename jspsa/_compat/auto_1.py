@@ -1,6 +1,5 @@
 """The state that `auto` had in version 0.1, and the points that it asked for, so that its stored runs go on."""
 
-import sys
 from typing import NamedTuple
 
 import jax
@@ -71,8 +70,3 @@ class AutoState(NamedTuple):
         delta = trees.unravel(self.width.astype(delta.dtype) * delta, params)
         sides = tuple(trees.add(self.iterate, delta, side) for side in (1.0, -1.0))
         return trees.select(is_check, (self.iterate, trees.widen(params)), sides)
-
-
-# Pickles name the modules that these classes were in.
-sys.modules["jspsa._methods.auto_gauges"] = sys.modules["jspsa._methods.auto_shape"] = sys.modules[__name__]
-sys.modules["jspsa._methods.auto"].__dict__["AutoState"] = AutoState

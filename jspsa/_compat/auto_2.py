@@ -1,6 +1,5 @@
 """The state that `auto` had in version 0.2, so that its stored runs go on."""
 
-import sys
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -80,7 +79,3 @@ class State(NamedTuple):
             estimates=estimates,
         )
         return trees.cast_like(new, fresh)
-
-
-# Pickles name the modules that these classes were in.
-sys.modules.update({f"jspsa._methods.auto.{name}": sys.modules[__name__] for name in ("state", "gauges", "shape")})

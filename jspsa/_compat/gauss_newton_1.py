@@ -1,6 +1,5 @@
 """The state that `gauss_newton` had in version 0.2, with running sums in place of the runs."""
 
-import sys
 from collections import namedtuple
 from typing import Any, NamedTuple
 
@@ -80,14 +79,3 @@ class GaussNewtonState(NamedTuple):
         search = search._replace(origin=self.origin, trial=self.origin, model=model)
         first = jnp.zeros_like(level), fresh.first[1]
         return fresh._replace(count=jnp.asarray(self.count), lead=self.lead, search=search, first=first)
-
-
-# Pickles name the modules that these classes were in.
-_HOMES: dict[str, list[type]] = {
-    "method": [GaussNewtonState],
-    "model": [LinearModel, Roughness],
-    "probing": [Probing],
-    "regression": [Slope, Level, Scatter],
-}
-for _module, _kinds in _HOMES.items():
-    vars(sys.modules[f"jspsa._methods.gauss_newton.{_module}"]).update({kind.__name__: kind for kind in _kinds})
