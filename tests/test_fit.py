@@ -149,6 +149,21 @@ def test_the_place_of_a_step_is_found():
         assert abs(fit_four(jump, [1.0, 7.2, 1, 1], jump([2, place, 1.5, 0.5]), key, max_evals=300).x[1] - place) < 0.5
 
 
+def test_probes_that_overflow_are_not_taken_for_jumps():
+    """Osborne's (1972) second function from ten times its usual start, where a rate that turns negative explodes."""
+    t = np.arange(65) / 10
+
+    def peaks(x):
+        with np.errstate(over="ignore", invalid="ignore"):
+            return x[0] * np.exp(-x[4] * t) + x[1:4] @ np.exp(-x[5:8, None] * (t - x[8:, None]) ** 2)
+
+    data = peaks(np.array([1.31, 0.432, 0.634, 0.6, 0.754, 0.904, 1.366, 4.824, 2.399, 4.569, 5.675]))
+    start = np.array([13, 6.5, 6.5, 7, 6, 30, 50, 70, 20, 45, 55])
+    for key in range(8):
+        result = jspsa.fit(jspsa.blackbox(peaks), start, data, key=key, max_evals=1200)
+        assert np.sum((peaks(result.x) - data) ** 2) < np.sum((peaks(start) - data) ** 2) / 4
+
+
 def test_the_message_says_what_is_lacking():
     def walk(x, rng, noise=0.3):
         return (

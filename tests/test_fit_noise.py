@@ -56,25 +56,22 @@ def test_intervals_hold_the_truth_when_the_data_is_one_run():
     np.testing.assert_allclose(np.median(high - low, axis=0), 3.92 * np.sqrt(np.diag(IDEAL)), rtol=0.2)
 
 
-@functools.cache
-def revised_fit():
+def test_after_a_revised_count_no_run_is_paid_for_again():
     (data, old), calls = first_fit(), []
     revised = data + 0.3 * (T == 1)
     new = fit_walk(revised, 0, jspsa.blackbox(lambda x, rng: calls.append(1) or walk(x, rng)), 12, earlier=old)
-    return revised, old, new, calls
-
-
-def test_after_a_revised_count_no_run_is_paid_for_again():
-    revised, old, new, calls = revised_fit()
     assert len(calls) == new.nfev <= 12 and new.diagnosis == 0
     assert (np.abs(new.x - IDEAL @ GAIN.T @ revised) < np.sqrt(np.diag(IDEAL))).all()
     np.testing.assert_allclose(new.x - old.x, 0.3 * IDEAL @ GAIN[0], atol=0.07)
 
 
-@pytest.mark.xfail(raises=AssertionError, strict=False, reason="one error is 38% above the ideal")
 def test_the_errors_after_a_revised_count_are_near_the_ideal():
-    revised, _, new, _ = revised_fit()
-    assert_as_good_as_ideal(new, revised)
+    """An error that rests on 200 runs is itself good to 15%, so one fit would say little."""
+    rng, errors = np.random.default_rng(2), []
+    for key in range(12):
+        data = walk(np.array([3.0, 1.0]), rng)
+        errors.append(fit_walk(data + 0.3 * (T == 1), key, max_evals=12, earlier=fit_walk(data, key)).x_stderr)
+    np.testing.assert_allclose(np.mean(errors, axis=0), np.sqrt(np.diag(IDEAL)), rtol=0.2)
 
 
 def test_an_asynchronous_fit_is_as_good():

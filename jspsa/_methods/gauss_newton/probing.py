@@ -14,7 +14,7 @@ from jspsa._methods.gauss_newton.units import Ground
 FIRST_WIDTH, _NARROW = 0.125, 0.03  # in units; only curvature makes probes narrower than the last
 # The widest probe, and its squared effect over the noise, times the root of the number of runs. Where the runs give the
 # data's covariance they stay closer, since that changes with the parameters.
-_USUAL, _FOR_COVARIANCE = (0.35, 1.5), (0.27, 1.2)
+_USUAL, _FOR_COVARIANCE = (0.35, 0.6), (0.27, 1.2)
 # The runs at the centre lie this share of a probe from it, so that a solver's tolerance shows as the noise that it is.
 _JITTER = 0.01
 _MOST_DOUBT = 3.0  # in one direction, so that a blind one does not draw the whole budget

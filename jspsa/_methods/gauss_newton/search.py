@@ -102,9 +102,8 @@ def advance(
     origin, behind = trees.select(accepted, (search.trial, search.probes), (search.origin, search.behind))
     base = jnp.where(accepted & (runs > 0), there, old.level)
     model = learn(archive, origin, base, behind.window, old, ground, observations, paired)
-    bend, has_jumps = _compared(old, model, (origin - search.origin) / model.unit)
-    jumps = jnp.minimum(3 * old.missed, ratio(jnp.sqrt(old.total), jnp.max(old.weights.scale)))
-    model = model._replace(bend=bend, jumps=jnp.where(has_jumps, jnp.maximum(jumps, old.jumps), old.jumps))
+    jumps, has_jumps = _jumps(old, model)
+    model = model._replace(bend=_bend(old, model, (origin - search.origin) / model.unit), jumps=jumps)
 
     # After three misses in a row, or first probes that were far too wide, the slope itself is measured again.
     rejections = jnp.where(accepted, 0, search.rejections + 1)
@@ -123,14 +122,18 @@ def advance(
     return Descent(origin, model, behind, trial, probes, answer, is_near, radius, rejections)
 
 
-def _compared(old: LocalModel, new: LocalModel, step: Array) -> tuple[Array, Array]:
-    """What two models in a row show: the `bend`, and whether a parameter's slope was that of jumps and has vanished.
-
-    The first follows the secant rule of Dennis, Gay and Welsch (1981). It counts only where the misfit falls slowly
-    (Fletcher and Xu, 1987), and noise leaves the slopes exact.
-    """
+def _rescaling(old: LocalModel, new: LocalModel) -> tuple[Array, Array]:
+    """The factors on the old residuals and on the old slopes that put them in the new model's units."""
     scale = ratio(jnp.max(new.weights.scale), jnp.max(old.weights.scale))
-    factor = scale * ratio(new.unit, old.unit)
+    return scale, scale * ratio(new.unit, old.unit)
+
+
+def _bend(old: LocalModel, new: LocalModel, step: Array) -> Array:
+    """By the secant rule of Dennis, Gay and Welsch (1981).
+
+    It counts only where the misfit falls slowly (Fletcher and Xu, 1987), and noise leaves the slopes exact.
+    """
+    scale, factor = _rescaling(old, new)
     before, bend = old.triangle * factor[None], old.bend * jnp.outer(factor, factor)
     change = new.aim @ new.triangle - scale * old.aim @ before
     missed = change - (before @ step @ before + new.triangle @ step @ new.triangle) / 2
@@ -138,6 +141,17 @@ def _compared(old: LocalModel, new: LocalModel, step: Array) -> tuple[Array, Arr
     left, along = missed - bend @ step, ratio(change, change @ step)
     half = jnp.outer(left - (left @ step) / 2 * along, along)
     counts = (new.total > _SLOW * old.total * scale**2) & (jnp.sum(ratio(new.blurs, new.values**2)) < _TOLERANCE)
-    was, now, noise = squares(before.T), squares(new.triangle.T), 4 * jnp.diag(new.blur)
-    has_vanished = (was > 25 * noise) & (now < noise + 1e-12 * was) & (old.slack < 1)
-    return jnp.where(counts, bend + half + half.T, 0), jnp.any(has_vanished)
+    return jnp.where(counts, bend + half + half.T, 0)
+
+
+def _jumps(old: LocalModel, new: LocalModel) -> tuple[Array, Array]:
+    """Their size, and whether they have just shown: a slope that narrower probes no longer see was that of jumps.
+
+    They are no larger than the misfit, nor, once every slope shows again, than what a plane then misses.
+    """
+    was, now = squares(old.triangle.T) * _rescaling(old, new)[1] ** 2, squares(new.triangle.T)
+    noise, misfits = 4 * jnp.diag(new.blur), [ratio(jnp.sqrt(m.total), jnp.max(m.weights.scale)) for m in (old, new)]
+    is_flat = (now < noise + 1e-12 * jnp.minimum(was, jnp.max(now))) & (jnp.diag(new.span) > 0)
+    has_shown = jnp.any(is_flat & (was > 25 * noise)) & (old.slack < 1)
+    shown = jnp.where(has_shown, jnp.minimum(3 * old.missed, jnp.minimum(*misfits)), 0)
+    return jnp.where(jnp.any(is_flat), jnp.maximum(shown, old.jumps), jnp.minimum(3 * new.missed, old.jumps)), has_shown
