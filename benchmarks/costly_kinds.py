@@ -1,10 +1,10 @@
-"""Random jobs of eighteen kinds, each with a known least value, for `surrogate` beside `auto`.
+"""Random jobs of nineteen kinds, each with a known least value, for `surrogate` beside `auto`.
 
     python benchmarks/costly_kinds.py [draw] [jobs of each kind and size]
 
 A job's figure is log10 of the share of the start's gap that remains, down to `FLOOR`. The constants of `surrogate` were
-chosen on draw 0, so report another. The script also counts the runs that end worse than their start, and how often
-`x_interval` holds the minimizer of the `SMOOTH` kinds.
+chosen on draw 0, so report another. The script also counts the runs that end worse than their start, how often
+`x_interval` holds the minimizer of the `SMOOTH` kinds, and the diagnoses of solved runs and of runs on pure noise.
 """
 
 import sys
@@ -30,7 +30,7 @@ SHAPES = {
     "flat directions": lambda z: np.sum(np.log(np.cosh(3 * z[: (len(z) + 1) // 2]))),
 }
 OTHERS = "heavy tails", "growing noise", "failures", "whole numbers", "decades", "no bounds", "no noise", "on a bound"
-KINDS = *SHAPES, *OTHERS, "paired"
+KINDS = *SHAPES, *OTHERS, "paired", "positive"
 
 
 class Job(NamedTuple):
@@ -59,10 +59,12 @@ def job(kind, p, number, draw=0):
         options["integer"] = np.arange(p) % 3 != 2
     if kind == "decades":  # the loss is simple in the logarithm, but the user has not said so
         bend, best = lambda u: np.log(u + 0.02) / 3, best**2
+    if kind == "positive":  # likewise, with a lower bound that is small
+        bend, best = lambda u: np.log(u) / 2, best**2
     if kind == "no bounds":
         width, start = np.full(p, width[0] ** 0.5), best + rng.normal(size=p) * 0.4
     else:
-        options |= {"lower": np.zeros(p), "upper": width}
+        options |= {"lower": width * (kind == "positive") / 1000, "upper": width}
 
     gap = lambda x: shape(matrix @ (bend(x / width) - bend(best))) + slope @ (x / width)
     usual = np.median([gap(u * width) for u in rng.uniform(0.1, 0.9, (30, p))])
@@ -92,7 +94,7 @@ def main(draw=1, count=4):
     import jspsa
 
     warnings.simplefilter("ignore")
-    figures, held = {jspsa.surrogate: [], jspsa.auto: []}, []
+    figures, held, doubted = {jspsa.surrogate: [], jspsa.auto: []}, [], []
     for kind in KINDS:
         for factory, found in figures.items():
             found.append([])
@@ -102,6 +104,8 @@ def main(draw=1, count=4):
                     options = {"lower": np.full(p, -np.inf), "upper": np.full(p, np.inf)} | one.options  # one program
                     result = jspsa.minimize(jspsa.blackbox(one.measure), one.start, method, key=number, **options)
                     found[-1].append(one.figure(result.x))
+                    if factory is jspsa.surrogate and found[-1][-1] <= -1:
+                        doubted.append(result.diagnosis != 0)
                     if factory is jspsa.surrogate and kind in SMOOTH:
                         low, high = result.x_interval()
                         held += list((low <= one.best) & (one.best <= high))
@@ -114,6 +118,11 @@ def main(draw=1, count=4):
         score, worse = np.median(found, 1).mean(), np.mean(np.array(found) > 0)
         print(f"{factory.__name__}: score {score:.2f}; {worse:.1%} worse than the start")
     print(f"95% intervals hold {np.mean(held):.0%} of {len(held)} parameters")
+    print(f"{np.mean(doubted):.1%} of {len(doubted)} runs that left a tenth of the gap or less have a diagnosis")
+    noise, (p, budget) = jspsa.blackbox(lambda x, rng: rng.normal()), SIZES[0]
+    options = {"max_evals": budget, "lower": np.zeros(p), "upper": np.ones(p)}
+    doubted = [jspsa.minimize(noise, np.full(p, 0.5), key=key, **options).diagnosis != 0 for key in range(25 * count)]
+    print(f"{np.mean(doubted):.1%} of {len(doubted)} runs on pure noise have one")
 
 
 if __name__ == "__main__":

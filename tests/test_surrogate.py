@@ -8,10 +8,12 @@ import pytest
 from matplotlib.figure import Figure
 
 import jspsa
+from jspsa._core.space import Space, make_box
+from jspsa._methods.surrogate.chart import Chart
 from jspsa._methods.surrogate.process import Process
 
 RUNS, BEST = 25, np.array([0.6, -0.4])
-USUAL = {"height": 1.0, "noise": 0.1, "well": 0.0, "edge": 9.0, "spikes": 0.0}
+USUAL = {"height": 1.0, "noise": 0.1, "well": 0.0, "edge": 9.0, "spikes": 0.0, "decades": False}
 
 
 def mean(x, height=1.0, well=0.0):
@@ -19,13 +21,13 @@ def mean(x, height=1.0, well=0.0):
     return height * (jnp.expm1(a + b) - a - b + (a - b) ** 2) - well * jnp.exp(-jnp.sum((x - 1.5) ** 2, -1) / 0.8)
 
 
-def loss(x, key, height, noise, well, edge, spikes):
-    error, luck = jax.random.normal(key, (2,))
+def loss(x, key, height, noise, well, edge, spikes, decades):
+    (error, luck), x = jax.random.normal(key, (2,)), jnp.where(decades, jnp.log(x), x)
     return jnp.where(x[0] > edge, jnp.nan, mean(x, height, well) + noise * error + spikes * (luck > 1.65))
 
 
-def study(start=(-1.0, 1.0), bound=2.0, **changes):
-    box = {"lower": np.float32(-bound), "upper": np.float32(bound)}
+def study(start=(-1.0, 1.0), bound=2.0, lower=None, **changes):
+    box = {"lower": np.float32(lower or -bound), "upper": np.float32(bound)}
     method = jspsa.surrogate(60, workers=6)
     return jspsa.study(loss, np.array(start), method, key=0, replicates=RUNS, extras=USUAL | changes, **box)
 
@@ -66,6 +68,22 @@ def test_it_gets_well_below_the_noise_and_knows_how_well(changes):
     assert not np.any(result.diagnosis) or "spikes" in changes
 
 
+def test_it_learns_that_a_positive_parameter_acts_by_its_logarithm():
+    result = study(start=(20.0, 9.0), lower=0.01, bound=50.0, decades=True)
+    assert np.median(mean(np.log(result.x))) < USUAL["noise"] / 5
+    low, high = result.x_interval()
+    assert np.mean((low <= np.exp(BEST)) & (high >= np.exp(BEST))) >= 0.88
+
+
+def test_a_chart_at_its_full_bend_is_the_logarithm_and_runs_straight_on_beyond_the_bounds():
+    like, x = jnp.ones(2), np.array([[0.01, 0.5], [3.0, -1.0], [10.0, 2.0], [12.0, 4.0]], np.float32)
+    chart = Chart.around(like, like, 1.0, Space(make_box([0.01, -2], [10, 2], like)), like)
+    chart = chart._replace(bends=2 * chart.bends)
+    wanted = np.append(np.log(x[:3, 0]), np.log(10) + 0.2) / np.log(1000), (x[:, 1] - 1) / 4
+    np.testing.assert_allclose(chart.local(x), np.column_stack(wanted), atol=1e-3)
+    np.testing.assert_allclose(chart.outer(chart.local(x)), x, rtol=1e-4)
+
+
 def test_the_units_of_the_loss_do_not_matter():
     for unit in (1e-12, 1e12):
         assert np.median(mean(study(height=unit, noise=0.1 * unit).x)) < USUAL["noise"] / 10
@@ -84,6 +102,7 @@ def test_it_stays_out_of_a_region_where_measurements_fail():
 
 def test_it_claims_no_gain_from_noise_and_does_not_spoil_a_start_that_is_best():
     assert np.mean(np.asarray(study(height=0.0).diagnosis) != 0) > 0.9
+    assert "cannot place" in (message := study(height=0.0, noise=0.0).message) and "prior" not in message
     assert np.mean(mean(study(start=BEST).x) > USUAL["noise"] / 2) < 0.05
 
 

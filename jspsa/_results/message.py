@@ -47,8 +47,8 @@ _DIAGNOSIS = {
 }
 _HINTS = {
     Hint.UNPAIRED: (
-        "Noise limits this run. If the loss's seed sets its noise, `jspsa.auto(max_evals, paired=True)` cancels much "
-        "of it."
+        "Noise limits this run. If the loss's seed sets its noise, `jspsa.{method}(max_evals, paired=True)` cancels "
+        "much of it."
     ),
     Hint.TARGET_ONLY_AT_X: (
         "`fun` meets `target`, but the steps did not: they measure probes around `x`, where the loss is worse. "
@@ -86,10 +86,11 @@ def outcome(status: int, diagnosis: int, hints: int, *, cause: str | None, metho
     if diagnosis:
         finding, *remedies = _DIAGNOSIS[Diagnosis(diagnosis)]
         words = [words[0].replace("Converged", "Stopped"), finding, remedies[self_tuning]]
-    text = " ".join([*words, *(advice for hint, advice in _HINTS.items() if hints & hint)])
+    to_pair = "surrogate" if method == "surrogate" else "auto"
+    text = " ".join([*words, *(advice.format(method=to_pair) for hint, advice in _HINTS.items() if hints & hint)])
     for hint, advice, instead in _ALREADY:
         text = text.replace(advice, instead) if hints & hint else text
-    return text.replace("jspsa.auto(", "jspsa.surrogate(") if method == "surrogate" else text
+    return text
 
 
 def failed(failures: int, nfev: int, cause: str | None) -> str:
@@ -111,7 +112,9 @@ def infeasible(names: Sequence[str]) -> str:
     )
 
 
-def undetermined(names: Sequence[str], hints: int) -> str:
+def undetermined(names: Sequence[str], hints: int, is_fit: bool) -> str:
+    if not is_fit:
+        return f"So few measurements cannot place {listed(names)}. Give a larger budget{_GO_ON}."
     if hints & Hint.FEW_RUNS:
         return f"So few runs cannot tell {listed(names)} through the model's noise. Give a larger budget{_GO_ON}."
     return f"The data cannot tell {listed(names)}: see `x_stderr`. Fix one, give it a `prior`, or add data{_GO_ON}."

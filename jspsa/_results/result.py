@@ -225,7 +225,7 @@ class Result:
         lower, upper = named(self.at_bound, lambda side: side < 0), named(self.at_bound, lambda side: side > 0)
         unknown = [name for name in named(self.x_stderr, np.isinf) if name not in (*lower, *upper)]
         held = [message.held_by_bounds(lower, upper, hints)] if lower or upper else []
-        notes = held + ([message.undetermined(unknown, hints)] if unknown else [])
+        notes = held + ([message.undetermined(unknown, hints, self.fitted is not None)] if unknown else [])
         if self.constraints is not None and (broken := np.any(flattened(self._broken, self._axes), replicates)).any():
             notes.insert(0, message.infeasible(constraint_names(self.constraints, self._axes).where(broken)))
         return notes

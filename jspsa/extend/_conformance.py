@@ -108,6 +108,14 @@ def _require(holds: Any, complaint: str) -> None:
 
 def _is_pure(trial: Trial) -> None:
     """a loop of your own makes the run of a study"""
+    # A method that makes discrete choices may part ways through rounding alone, which double precision makes rare.
+    _require(
+        _loop_agrees(trial) or jax.enable_x64(True)(_loop_agrees)(trial),
+        "makes another run in a loop than in a study. Keep all that changes in its state, and draw only from its key.",
+    )
+
+
+def _loop_agrees(trial: Trial) -> bool:
     method, key = optax.with_extra_args_support(trial.method), jax.random.fold_in(jax.random.key(7), 33)
 
     def step(x: Tree, state: Any) -> tuple[Tree, Any]:
@@ -120,10 +128,7 @@ def _is_pure(trial: Trial) -> None:
     state, compiled = method.init(x), jax.jit(step)
     for _ in range(int(result.nit)):
         x, state = compiled(x, state)
-    _require(
-        np.allclose(trees.ravel(result.x), trees.ravel(x), rtol=2e-3, atol=2e-3),
-        "makes another run in a loop than in a study. Keep all that changes in its state, and draw only from its key.",
-    )
+    return np.allclose(trees.ravel(result.x), trees.ravel(x), rtol=2e-3, atol=2e-3)
 
 
 def _descends(trial: Trial) -> None:

@@ -9,7 +9,8 @@ from jax import lax
 from jspsa._core.keys import Seed, normal_quantile
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
-from jspsa._methods.surrogate.model import MARGIN, PENALTY, Frame, Model, Valley
+from jspsa._methods.surrogate.chart import Frame
+from jspsa._methods.surrogate.model import MARGIN, PENALTY, Model, Valley
 from jspsa._methods.surrogate.process import Kernel, Process, mixed
 
 SLICE = 17  # points along each parameter

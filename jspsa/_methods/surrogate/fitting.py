@@ -1,7 +1,7 @@
 """From the measurements of one outcome to its process, whose hyperparameters are the most probable ones.
 
-Those are the logarithms of a length for each parameter, the metric's tilts, and the logarithms of the warp's knee and
-of the amplitudes. Each has a normal prior.
+Those are the logarithms of a length for each parameter, the metric's tilts, the chart's bends, and the logarithms of
+the warp's knee and of the amplitudes. Each has a normal prior.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jspsa._core.types import Array
+from jspsa._methods.surrogate.chart import Chart
 from jspsa._methods.surrogate.process import Kernel, Process, mixed
 
 _PRIORS = {  # the median, the deviation of the logarithm, and whether the median is a share of the outcome's spread
@@ -37,7 +38,7 @@ _PASSES, _STRIDE, _SETTLED = 16, 1.5, 0.5  # of a fit: the most, the longest ste
 class Sites(NamedTuple):
     """What is modelled. The rows that are `out` come last."""
 
-    points: Array  # less the centre, in spans
+    points: Array  # in the method's units for `fit`, and in the chart's for a `Model`
     seeds: Array | None  # None unless equal seeds share their noise
     done: Array
     out: Array
@@ -49,7 +50,7 @@ def _tilts(p: int) -> tuple[np.ndarray, ...]:
 
 
 def count_hyperparameters(p: int, paired: bool) -> int:
-    return p + len(_tilts(p)[0]) + len(_PRIORS) - (0 if paired else 3)
+    return 2 * p + len(_tilts(p)[0]) + len(_PRIORS) - (0 if paired else 3)
 
 
 def _metric(hyper: Array, spans: Array) -> Array:
@@ -67,9 +68,9 @@ def _quantile(values: Array, among: Array, share: float, otherwise: float) -> Ar
 
 
 def fit(
-    rows: Sites, spans: Array, fresh: Array, values: Array, is_loss: Array, hyper: Array, known: Array
-) -> tuple[Process, Array, Array]:
-    """The posterior, the hyperparameters, and whether those are `known` by now.
+    rows: Sites, fresh: Array, chart: Chart, values: Array, is_loss: Array, hyper: Array, known: Array
+) -> tuple[Chart, tuple[Process, Array, Array]]:
+    """The chart, which only the loss bends; the posterior in it, the hyperparameters, and whether those are `known`.
 
     Each pass sets the rows' noise from the last pass's levels and outliers. From the second on, it also takes a step of
     Newton's method on the marginal likelihood, with the average information of Gilmour, Thompson and Cullis (1995).
@@ -80,14 +81,19 @@ def fit(
     rise = jnp.where(done, values - origin, 0)
     usual, varies = _quantile(jnp.abs(rise), rise != 0, 0.5, 1), jnp.any(rise != 0)
     rise = jnp.where(varies | is_loss, rise, -done.astype(dtype))  # a constraint that is always zero is kept
-    x, shares = jnp.where(used[:, None], rows.points, 0), done / jnp.maximum(done.sum(dtype=dtype), 1)
+    spans, shares = chart.spans, done / jnp.maximum(done.sum(dtype=dtype), 1)
     eye, jitter, learn = jnp.eye(n, dtype=dtype), 4 * n**0.5 * jnp.finfo(dtype).eps, varies & (fresh > 0)
 
-    first, places = p + len(_tilts(p)[0]), np.arange(len(hyper))  # the knee's place, and all
+    shaped, places = p + len(_tilts(p)[0]), np.arange(len(hyper))  # the first bend's place, and all
+    first = shaped + p  # the knee's
     medians, deviations, has_units = (jnp.array(c[: len(hyper) - first]) for c in zip(*_PRIORS.values(), strict=True))
-    precision = jnp.diag(jnp.hstack([jnp.full(p, _APART), jnp.full(first - p, _TILT / p**0.5), deviations]) ** -2)
+    halfway = chart.bends  # a bend's mean and its deviation, so that straight is as likely as logarithmic
+    spreads = np.repeat([_APART, _TILT / p**0.5], [p, shaped - p]), jnp.maximum(halfway, 0.1), deviations
+    precision = jnp.diag(jnp.hstack(spreads) ** -2)
     precision = precision.at[:p, :p].add((1 / (p * _COMMON**2) - _APART**-2) / p).astype(dtype)
-    usually = jnp.log(jnp.hstack([_LENGTH * p**0.25 * spans, jnp.ones(first - p), medians]).astype(dtype))
+    usually = jnp.log(
+        jnp.hstack([_LENGTH * p**0.25 * spans, jnp.ones(shaped - p), jnp.exp(halfway), medians]).astype(dtype)
+    )
     has_units = jnp.pad(has_units, (first, 0))
     prior = lambda scale: usually + jnp.log(jnp.where(places == first, usual, jnp.where(has_units, scale, 1)))
 
@@ -102,7 +108,9 @@ def fit(
         lowest = lambda levels: jnp.min(jnp.where(done | ~done.any(), levels, jnp.inf))
         above = jnp.maximum(levels - jnp.where((turn == 0) & is_loss, 0, lowest(levels)), 0)
         sizes = jnp.exp(2 * (hyper - jnp.where(has_units, jnp.log(scale), 0))[first + 1 :])
-        metric = _metric(hyper, spans)
+        metric, bends = _metric(hyper, spans), jnp.where(is_loss, hyper[shaped:first], chart.bends)
+        placed = lambda bends: jnp.where(used[:, None], chart._replace(bends=bends).local(rows.points), 0)
+        x = placed(bends)
         kernel = Kernel.between(x @ metric, x @ metric)
         parts, own = kernel.signal(), inflation[None] * jnp.stack([jnp.ones_like(above), above**2])
         if rows.seeds is not None:
@@ -128,18 +136,23 @@ def fit(
             if rows.seeds is not None:
                 shape = same * sizes[7] * kernel.stationary(1)[1]
                 by_dot, by_left = by_dot - 2 * shape, by_left + shape
-            i, j = np.indices((p, p)).reshape(2, -1) if first > p else np.diag_indices(p)
-            chain = jax.jacfwd(lambda h: (lambda m: m @ m.T)(_metric(h, spans))[i, j])(hyper[:first])
+            i, j = np.indices((p, p)).reshape(2, -1) if shaped > p else np.diag_indices(p)
+            chain = jax.jacfwd(lambda h: (lambda m: m @ m.T)(_metric(h, spans))[i, j])(hyper[:shaped])
             products, w, told = x[:, i] * x[:, j], weights[:, None], whitener * done[None]
+            shifts, y = jax.jvp(placed, (bends,), (jnp.full_like(bends, is_loss),))[1], x @ metric @ metric.T
 
             # dK α and tr(K⁻¹ dK) for each hyperparameter. The knee's stand for its change to z.
             by_metric = x[:, i] * (by_dot @ (x * w))[:, j] + products * (by_left @ w) + by_left.T @ (products * w)
+            by_bend = shifts * (by_dot @ (y * w) + 2 * y * (by_left @ w)) + y * (by_dot @ (shifts * w))
+            by_bend += by_left.T @ (2 * shifts * y * w)
             by_knee, inverse = -2 * knee / scale * (arcsinh - bent / root), told @ told.T
-            pulls = jnp.hstack([by_metric @ chain, by_knee[:, None], 2 * effects.T])
-            by_metric = (x.T @ (inverse * by_dot) @ x)[i, j] + 2 * jnp.einsum("ij,ij->i", inverse, by_left) @ products
+            pulls = jnp.hstack([by_metric @ chain, by_bend, by_knee[:, None], 2 * effects.T])
+            across, along = (inverse * by_dot) @ x, 2 * jnp.einsum("ij,ij->i", inverse, by_left)
+            by_metric = (x.T @ across)[i, j] + along @ products
+            by_bend = 2 * jnp.sum(shifts * (across @ metric @ metric.T + along[:, None] * y), 0)
             by_parts = [jnp.vdot(part, inverse) for part in parts]
             by_sizes = 2 * sizes * jnp.hstack([*by_parts[:4], own @ jnp.diagonal(inverse), *by_parts[4:]])
-            traces = jnp.hstack([by_metric @ chain, -2 * (bent / root) @ (bent / root), by_sizes])
+            traces = jnp.hstack([by_metric @ chain, by_bend, -2 * (bent / root) @ (bent / root), by_sizes])
 
             noise = process.noise(jnp.maximum(-process.best, 0) * ~is_loss) + sizes[6:8].sum()
             short = jnp.exp(jnp.minimum(3 * jnp.log(_LINEAR * scale * jnp.sqrt(noise) / knee), 30))
@@ -159,11 +172,11 @@ def fit(
         is_sound = jnp.isfinite(gain + process.best)
         step = jnp.where(is_sound, step, _STRIDE * (places == first + list(_PRIORS).index("noise")).astype(dtype))
         goes_on = (turn == 0) | ~is_sound | (gain > _SETTLED) & (turn < _PASSES * fresh)
-        return turn + 1, hyper + step, jnp.where(is_sound, levels, z), inflation, step, goes_on, process
+        return turn + 1, hyper + step, jnp.where(is_sound, levels, z), inflation, step, goes_on, bends, process
 
     # A fit starts from short lengths. From long ones it may take all for noise, and then nothing tells the lengths.
     hyper, zeros = jnp.where(known, hyper, prior(usual) - (places < p)), lambda *shape: jnp.zeros(shape, dtype)
-    blank = Process(zeros(p, p), hyper[first + 1 :], zeros(), zeros(), zeros(), x, eye, rise, rise, zeros())
-    carry = (jnp.int32(0), hyper, rise, zeros(n) + 1, jnp.zeros_like(hyper), True, blank)
+    blank = Process(zeros(p, p), hyper[first + 1 :], zeros(), zeros(), zeros(), zeros(n, p), eye, rise, rise, zeros())
+    carry = (jnp.int32(0), hyper, rise, zeros(n) + 1, jnp.zeros_like(hyper), True, chart.bends, blank)
     carry = lax.while_loop(lambda c: (c[0] <= _PASSES) & c[5], lambda c: one_pass(*c[:5]), carry)
-    return carry[-1], carry[1], known | learn
+    return chart._replace(bends=carry[-2]), (carry[-1], carry[1], known | learn)

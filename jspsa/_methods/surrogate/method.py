@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jspsa._core import checks, trees
 from jspsa._core.keys import Seed
 from jspsa._core.space import Space, check_params
 from jspsa._core.types import Array, Method, Tree
-from jspsa._core.vectors import ratio, spread, squares
+from jspsa._core.vectors import ratio, squares
 from jspsa._core.xla import as_data
 from jspsa._measuring.archive import EMPTY, Archive
 from jspsa._measuring.method import measuring
@@ -22,8 +22,9 @@ from jspsa._measuring.objective import Objective
 from jspsa._measuring.posterior import Posterior
 from jspsa._measuring.recipe import recipe
 from jspsa._methods.surrogate import design, fitting
-from jspsa._methods.surrogate.model import Frame, Model, walls_among
-from jspsa._methods.untuned import kept_for_fun, sizes_of
+from jspsa._methods.surrogate.chart import NO_BOUND, Chart
+from jspsa._methods.surrogate.model import Model, walls_among
+from jspsa._methods.untuned import kept_for_fun
 from jspsa._transforms.bounds import bounded
 
 _ROUNDS = 32  # steps in a budget, unless `workers` makes them fewer
@@ -33,7 +34,6 @@ _BLIND = 16  # the first model waits for so many measurements and two for each p
 _DARING = 0.25  # the answer's `risk` of failing at first. It falls with the measurements that are left to try it
 _FREEDOM = 8  # of the intervals: a process has few independent bumps by which to know its own amplitude
 _LEAST_PAIRED = 4  # measurements in a step, since only those can share a seed
-_NO_BOUND, _NO_BOUND_IF_SCALED = 1e3, 10  # times the span that is guessed: a range so wide says nothing of the size
 
 
 class SurrogateState(NamedTuple):
@@ -116,9 +116,10 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
             raise ValueError(
                 f"`surrogate` has a limit of {_MOST_OUTCOMES - 1} constraints. Return the largest of each group."
             )
-        before, (frame, spans) = objective.recall(state.archive), _frame(state, objective.space, objective.like)
+        before, where = objective.recall(state.archive), (objective.space, objective.like)
+        chart = Chart.around(state.centre, state.start, state.leeway, *where)
         turns = (before.arrived + jnp.sum(before.out) + jnp.arange(size)).astype(jnp.int32)
-        scattered = state.centre[None] + spans[None] * design.scatter(frame, seed.fold("scatter"), turns)
+        scattered = chart.outer(design.scatter(chart.frame(*where), seed.fold("scatter"), turns))
         plan = _padded(state.plan, size)
         plan = jnp.where(plan < jnp.inf, plan, jnp.column_stack([scattered, size + jnp.arange(size) // 2]))
         points = jnp.where(turns[:, None] == 0, state.start[None], plan[:, :-1])
@@ -130,7 +131,7 @@ def surrogate(max_evals: int, *, workers: int | None = None, paired: bool = Fals
         # One replicate at a time: each has matrices of its own, and loops of its own lengths.
         think = sequential_vmap(functools.partial(_think, size=min(size, _MOST_PLANNED), paired=paired))
         state = state._replace(archive=archive, unlearned=unlearned)
-        state, answer, reports = think(state, objective.space, objective.like, seed.fold("design"), as_data(evals))
+        state, answer, reports = think(state, *where, seed.fold("design"), as_data(evals))
         objective.report(budget=max_evals, final_evals=final_evals, self_tuning=True, workers=workers, **reports)
         objective.report(posterior=_posterior)
         updates = bounded(trees.unravel(answer - trees.ravel(params), params), params, objective.box)
@@ -143,27 +144,6 @@ def _padded(plan: Array, rows: int) -> Array:
     return jnp.pad(plan[:rows], ((0, max(rows - len(plan), 0)), (0, 0)), constant_values=jnp.inf)
 
 
-def _frame(state: SurrogateState, space: Space, like: Tree) -> tuple[Frame, Array]:
-    """And each parameter's span: the distance of its bounds, or else what its `scale`, start and travels suggest."""
-    start, centre = state.start, state.centre
-    flat = lambda tree: spread(tree, like).astype(start.dtype)
-    lower, upper = map(flat, space.method_box() or (-jnp.inf, jnp.inf))
-    unscaled = flat(space.scale is None if space.unscaled is None else space.unscaled) > 0
-    size = sizes_of(jnp.where(unscaled & (flat(False if space.log is None else space.log) == 0), start, 0))
-    size, width, grid = 2 * jnp.where(size > 0, size, 1), upper - lower, None
-    if space.integer is not None:
-        grid = flat(space.integer) * trees.ravel(space.unit(trees.unravel(centre, like)))
-        size = jnp.maximum(size, 4 * grid)
-    guess = jnp.maximum(size * state.leeway, 2 * jnp.abs(centre - start))
-    widest = jnp.where(unscaled, _NO_BOUND, _NO_BOUND_IF_SCALED) * jnp.maximum(guess, 2)
-    is_open = (width > 0) & ~(width < widest)
-    spans = jnp.where(is_open | (width == 0), guess, width)
-    local = lambda x: (x - centre) / spans
-    admit = lambda x: local(Objective(jnp.sum, like, {}, space).admitted(centre + spans * x))
-    grid = None if grid is None else grid / spans
-    return Frame(local(lower), local(upper), is_open, grid, admit, space.projection is not None), spans
-
-
 @functools.partial(jax.jit, static_argnames=("size", "paired"))
 @jax.default_matmul_precision("highest")
 def _think(
@@ -171,22 +151,23 @@ def _think(
 ) -> tuple[SurrogateState, Array, dict]:
     """The state with a new model and plan, the best point, and what to report of it."""
     archive, p, k = state.archive, len(state.start), state.archive.values.shape[1]
-    frame, spans = _frame(state, space, like)
-    points = (archive.points - state.centre[None]) / spans[None]
-    kept = _most_useful(archive, points)
+    chart = Chart.around(state.centre, state.start, state.leeway, space, like)
+    kept = _most_useful(archive, chart.local(archive.points))
     seeds, states = archive.seeds[kept] if paired else None, archive._replace(states=archive.states[kept])
-    rows = fitting.Sites(points[kept], seeds, states.done, states.out, states.failed)
+    rows = fitting.Sites(archive.points[kept].astype(chart.spans.dtype), seeds, states.done, states.out, states.failed)
     done, out = jnp.sum(rows.done), jnp.sum(rows.out)
     learn = (~state.known[0] | (2 * state.unlearned >= size) | (out == 0)) & (
         done >= jnp.clip(evals // 4, 2, _BLIND + 2 * p)
     )
     fresh = jnp.where(learn, jnp.maximum(state.unlearned / done, ~state.known[0]), 0)
     columns = archive.values[kept].T, jnp.arange(k) == 0, state.hyper[:k], state.known[:k]
-    processes, hyper, known = lax.map(lambda column: fitting.fit(rows, spans, fresh, *column), columns)
+    fit: Any = lambda chart, column: fitting.fit(rows, fresh, chart, *column)
+    chart, (processes, hyper, known) = lax.scan(fit, chart, columns)
+    rows, frame, spans = rows._replace(points=chart.local(rows.points)), chart.frame(space, like), chart.spans
     daring = jnp.maximum(_DARING * (1 - archive.arrived / evals), _DARING / 100).astype(spans.dtype)
     model = Model(processes, rows, walls_among(rows), daring, frame)
 
-    start = frame.admit((state.start - state.centre) / spans)
+    start = frame.admit(chart.local(state.start))
     x, shape, is_unfit = model.descend(start)
     by_slope, covariance = shape.sensitivity()
     tried = design.candidates(model, start, x, shape, seed, size)
@@ -199,16 +180,16 @@ def _think(
     fall, levels = ends[0] - ends[1], loss.unwarp(ends)
     has_left, gain = known.any() & ((fall > error) | is_unfit), levels[0] - levels[1]
     is_dull = learn & (jnp.max(jnp.where(rows.done, loss.levels, loss.best)) - loss.best < jnp.sqrt(loss.sizes[4]))
-    centre, missed = state.centre + spans * x, jnp.where(has_left, 0, x - start)
-    plan = plan.at[:, :p].set(state.centre[None] + spans[None] * plan[:, :p])
+    (centre, stretch), missed = jax.jvp(chart.outer, (x,), (jnp.ones_like(x),)), jnp.where(has_left, 0, x - start)
+    plan = plan.at[:, :p].set(chart.outer(plan[:, :p]))
     ahead = by_slope @ (shape.prices @ shape.slopes)  # how far caution keeps it from the mean's minimum
-    covariance = (covariance + jnp.outer(missed, missed) + jnp.outer(ahead, ahead)) * jnp.outer(spans, spans)
+    covariance = (covariance + jnp.outer(missed, missed) + jnp.outer(ahead, ahead)) * jnp.outer(stretch, stretch)
     slices = design.slices(loss, tried)
-    slices = jnp.where(known[0], slices.at[0].set(state.centre[:, None] + spans[:, None] * slices[0]), jnp.inf)
+    slices = jnp.where(known[0], slices.at[0].set(chart.outer(slices[0].T).T), jnp.inf)
     state = state._replace(
         centre=jnp.where(known.any(), centre, state.centre),
         plan=_padded(jnp.where(known.any(), plan, jnp.inf), _MOST_PLANNED),
-        leeway=jnp.minimum(state.leeway * jnp.where(is_dull, 2, 1), _NO_BOUND),
+        leeway=jnp.minimum(state.leeway * jnp.where(is_dull, 2, 1), NO_BOUND),
         hyper=state.hyper.at[:k].set(hyper),
         known=state.known.at[:k].set(known),
         unlearned=jnp.where(learn, 0, state.unlearned),

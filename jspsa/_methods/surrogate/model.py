@@ -9,23 +9,13 @@ from jax import lax
 
 from jspsa._core.types import Array
 from jspsa._core.vectors import ratio, squares
+from jspsa._methods.surrogate.chart import Frame
 from jspsa._methods.surrogate.fitting import Sites
 from jspsa._methods.surrogate.process import Kernel, Process
 
 MARGIN = 2.0  # standard errors by which the answer keeps a constraint
 PENALTY = 1e3  # for a violation, where the loss and the constraint are in units of their spreads
 _STEPS, _DAMPINGS = 12, 8  # of a descent, and of each of its steps
-
-
-class Frame(NamedTuple):
-    """Where points may lie. They are measured from the centre, in spans."""
-
-    lower: Array
-    upper: Array
-    is_open: Array  # whether a parameter's span is a guess, and not the distance of its bounds
-    grid: Array | None  # the distance between a parameter's whole numbers, or zero
-    admit: Callable[[Array], Array]
-    is_projected: bool
 
 
 class Valley(NamedTuple):
