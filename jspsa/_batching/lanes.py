@@ -62,6 +62,7 @@ class Lanes:
 
     layout: Layout
     replicates: int
+    compiler_options: dict[str, Any]
 
     def compile(self, function: Callable[..., Tree]) -> OverBlocks:
         """From `function(tile, *shared)`, the function of `(blocks, *shared)`."""
@@ -74,7 +75,7 @@ class Lanes:
             results = lax.map(lambda tile: function(tile, *shared), tiles)
             return jax.tree.map(lambda leaf: leaf.reshape(layout.tiles * layout.tile, *leaf.shape[2:]), results)
 
-        @functools.partial(jax.jit, compiler_options=layout.compiler_options)
+        @functools.partial(jax.jit, compiler_options=layout.compiler_options | self.compiler_options)
         def compiled(block: Tree, *shared: Any) -> Tree:
             if layout.mesh is None:
                 return lane(block, *shared)
@@ -116,13 +117,15 @@ class Lanes:
         return jax.jit(join)
 
 
+@dataclasses.dataclass(frozen=True)
 class OneLane:
     """The `Lanes` of a single run, whose values have no axis of replicates."""
 
+    compiler_options: dict[str, Any]
     spans_processes = False
 
     def compile(self, function: Callable[..., Tree]) -> OverBlocks:
-        return OverBlocks(jax.jit(function))
+        return OverBlocks(jax.jit(function, compiler_options=self.compiler_options))
 
     def split(self, tree: Tree) -> list[Tree]:
         return [tree]

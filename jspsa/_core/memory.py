@@ -1,7 +1,9 @@
 """How much memory one object may take."""
 
+import ctypes
 import functools
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -42,3 +44,9 @@ def _read(path: Path) -> str:
         return path.read_text().strip()
     except OSError:
         return ""
+
+
+def release_freed() -> None:
+    """Give the system what has been freed. Glibc keeps small pieces for the thread that had them."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

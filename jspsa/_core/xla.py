@@ -10,6 +10,8 @@ from jspsa._core.types import Array
 
 # Before JAX 0.12 the CPU compiler drops optimization barriers before it fuses.
 _BARRIERS_HOLD = jax.__version_info__ >= (0, 12)
+# JAX 0.10 still has XLA's older generator of code for a CPU, which takes less than half the time.
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__[:2] == (0, 10) else {}
 
 
 def as_data(number: float) -> Array:

@@ -24,7 +24,7 @@ def run(quick: bool) -> tuple[str, Callable[[Any], None]]:
     flu, starts = problems.epidemic(), 8 if quick else 16
     options: dict[str, Any] = {"key": 0, "max_evals": _BUDGET}
     fitted = stop_if_interrupted(fit(flu.simulate, [1.0, 0.3], flu.in_bed, sigma="simulator", **options))
-    options |= {"replicates": starts, "max_evals": _PSPO_BUDGET, "lower": 0.0, "scale": [2.0, 0.5]}
+    options |= {"replicates": starts, "max_evals": _PSPO_BUDGET, "lower": 0.0, "scale": [2.0, 0.5], "final_evals": 0}
     rates = np.asarray(stop_if_interrupted(study(flu.loss, flu.start, pspo(0.1, rounds=16, paired=True), **options)).x)
 
     simulate, keys = jax.jit(jax.vmap(flu.simulate, (None, 0))), jax.random.split(jax.random.key(1), _OUTBREAKS)

@@ -10,6 +10,7 @@ from jspsa._batching.layout import AXIS
 from jspsa._core import checks
 from jspsa._core.space import Space
 from jspsa._core.types import Array, Loss, Tree
+from jspsa._core.xla import QUICK_TO_COMPILE
 from jspsa._losses.response import Marked, Response
 from jspsa._measuring.archive import Archive, archive_in
 from jspsa._measuring.objective import Objective
@@ -112,6 +113,12 @@ class TracedJob:
     def archive(self) -> Archive | None:
         """The shapes of the measurements that the method keeps."""
         return archive_in(self.init.result)
+
+    @property
+    def compiler_options(self) -> dict[str, Any]:
+        """A method that tunes itself is a long program. Compiling it is most of the time, but for a study of `auto`."""
+        is_long = self.self_tuning and (self.replicates is None or self.archive is not None)
+        return QUICK_TO_COMPILE if is_long else {}
 
     @property
     def draws_start(self) -> bool:

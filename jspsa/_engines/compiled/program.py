@@ -51,7 +51,8 @@ class Program:
         self._step = self._trace_step(job)
         row, self.row_shape = jax.make_jaxpr(runs.observe, return_shape=True)(job, self.run_shape)
 
-        self.lanes: Lanes | OneLane = OneLane()
+        options = {} if traced else job.compiler_options  # only the outermost `jit` may have any
+        self.lanes: Lanes | OneLane = OneLane(options)
         self.longest_turn = 1
         if job.replicates is not None:
             checks.fits_in_memory(
@@ -69,7 +70,7 @@ class Program:
                 traced=traced,
                 has_effects=bool(self._step.effects),
             )
-            self.lanes, self._layout = Lanes(layout, job.replicates), layout
+            self.lanes, self._layout = Lanes(layout, job.replicates, options), layout
             self.longest_turn, branchless = choose_turn(layout, [*self._step.eqns, *row.eqns])
             if self.longest_turn > 1:
                 self._turn = Turn(self._step, self._varies, branchless)

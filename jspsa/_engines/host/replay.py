@@ -105,11 +105,10 @@ class Replay:
         self.spans: Any = trees.map_with_offset(
             Span, jax.eval_shape(self._replay, inputs, Attempt(run, UNLIMITED, told))
         )
-        self.replay = jax.jit(lambda inputs, vector: pack(self._replay(inputs, unpack(self.spans.following, vector))))
-        self.start = jax.jit(self._start)
-        self.final_batch = jax.jit(self._final_batch, static_argnums=2)
-        self.recall = jax.jit(self._recall)
-        self.conclude = jax.jit(self._conclude)
+        jit = functools.partial(jax.jit, compiler_options=job.compiler_options)
+        self.replay = jit(lambda inputs, vector: pack(self._replay(inputs, unpack(self.spans.following, vector))))
+        self.start, self.recall, self.conclude = map(jit, (self._start, self._recall, self._conclude))
+        self.final_batch = jit(self._final_batch, static_argnums=2)
 
     def _attempt_step(self, inputs: list[Array], attempt: Attempt) -> tuple[list[Measurements], Run]:
         job = self._job(inputs)

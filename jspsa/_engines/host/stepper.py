@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jspsa._core.devices import outside_mesh
+from jspsa._core.memory import release_freed
 from jspsa._core.types import Tree
 from jspsa._engines.engine import BAD_START, driver_scope
 from jspsa._engines.host.replay import Attempt, Replay, pack, unpack
@@ -19,6 +20,7 @@ from jspsa._problem.update import Measurements
 from jspsa._results.result import Result
 from jspsa._step.run import Run
 
+_LARGE_BYTES = 2**24
 _replays = Cache()
 
 
@@ -59,6 +61,10 @@ class Stepper:
         if not np.all(started_well):
             raise ValueError(BAD_START)
         self.begin(run)
+        self._compiled: Any = self.program.replay
+        if self.position.attempt.nbytes > _LARGE_BYTES:  # compiling frees a third of a gigabyte, in pieces too small
+            self._compiled = self._compiled.lower(self._inputs, self.position.attempt).compile()
+            release_freed()
 
     @property
     def run(self) -> Run:
@@ -121,7 +127,7 @@ class Stepper:
         # The inputs keep this on the CPU, and a narrower scope than the whole one saves a tenth of a cheap step.
         is_usual = not (jax.debug_nans.value or jax.debug_infs.value) and jax.sharding.get_abstract_mesh().empty
         with jax.enable_x64(True) if is_usual else host_scope():
-            replayed = self.program.replay(self._inputs, attempt)
+            replayed = self._compiled(self._inputs, attempt)
         while meanwhile and not replayed.is_ready():
             meanwhile()
         return np.asarray(replayed)
