@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m jspsa",
         description="Compare PSPO with SPSA, search for a global minimum, and calibrate an epidemic to real counts. "
-        "It takes about a minute on two CPU cores.",
+        "It takes about half a minute on two CPU cores.",
     )
     parser.add_argument("--version", action="version", version=f"jspsa {__version__}")
     parser.add_argument("--quick", action="store_true", help="use fewer replicates")
