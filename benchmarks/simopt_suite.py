@@ -25,7 +25,7 @@ from simopt.experiment.run_solver import run_solver
 
 import jspsa
 
-PROBLEMS = ("CNTNEWS-1", "SAN-1", "SSCONT-1", "IRONORECONT-1", "MM1-1")
+PROBLEMS = ("CNTNEWS-1", "SAN-1", "SSCONT-1", "IRONORECONT-1", "MM1-1", "DYNAMNEWS-1")
 PEERS = ("ASTRODF", "NELDMD", "STRONG", "SPSA")
 RUNS = 7
 HELD_OUT = range(2**31, 2**31 + 200)  # above every seed that jspsa gives
