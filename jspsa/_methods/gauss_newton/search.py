@@ -102,7 +102,7 @@ def advance(
     origin, behind = trees.select(accepted, (search.trial, search.probes), (search.origin, search.behind))
     base = jnp.where(accepted & (runs > 0), there, old.level)
     model = learn(archive, origin, base, behind.window, old, ground, observations, paired)
-    jumps, has_jumps = _jumps(old, model)
+    jumps, has_jumps = _jumps(old, model, behind.width)
     model = model._replace(bend=_bend(old, model, (origin - search.origin) / model.unit), jumps=jumps)
 
     # After three misses in a row, or first probes that were far too wide, the slope itself is measured again.
@@ -118,7 +118,8 @@ def advance(
     # A step is near if it stays among the runs, and the slope's error along it is less than the noise of a pair.
     far = jnp.maximum(squares(step * model.unit @ behind.window) / REACH**2, 2 * step @ model.blur @ step / model.noise)
     is_near = accepted & (far <= 1)
-    answer = origin + jnp.where(accepted, ratio(1, jnp.sqrt(jnp.maximum(far, 1))), 0) * step * model.unit
+    is_smooth = accepted & (model.jumps == 0)  # otherwise only a run can tell what lies between the runs
+    answer = origin + jnp.where(is_smooth, ratio(1, jnp.sqrt(jnp.maximum(far, 1))), 0) * step * model.unit
     return Descent(origin, model, behind, trial, probes, answer, is_near, radius, rejections)
 
 
@@ -144,14 +145,15 @@ def _bend(old: LocalModel, new: LocalModel, step: Array) -> Array:
     return jnp.where(counts, bend + half + half.T, 0)
 
 
-def _jumps(old: LocalModel, new: LocalModel) -> tuple[Array, Array]:
+def _jumps(old: LocalModel, new: LocalModel, width: Array) -> tuple[Array, Array]:
     """Their size, and whether they have just shown: a slope that narrower probes no longer see was that of jumps.
 
-    They are no larger than the misfit, nor, once every slope shows again, than what a plane then misses.
+    They are no larger than the misfit, nor than what a plane misses at probes of a `width` that cannot hide them.
     """
     was, now = squares(old.triangle.T) * _rescaling(old, new)[1] ** 2, squares(new.triangle.T)
     noise, misfits = 4 * jnp.diag(new.blur), [ratio(jnp.sqrt(m.total), jnp.max(m.weights.scale)) for m in (old, new)]
     is_flat = (now < noise + 1e-12 * jnp.minimum(was, jnp.max(now))) & (jnp.diag(new.span) > 0)
     has_shown = jnp.any(is_flat & (was > 25 * noise)) & (old.slack < 1)
-    shown = jnp.where(has_shown, jnp.minimum(3 * old.missed, jnp.minimum(*misfits)), 0)
-    return jnp.where(jnp.any(is_flat), jnp.maximum(shown, old.jumps), jnp.minimum(3 * new.missed, old.jumps)), has_shown
+    jumps = jnp.maximum(jnp.where(has_shown, jnp.minimum(3 * old.missed, jnp.minimum(*misfits)), 0), old.jumps)
+    may_hide = has_shown | (jnp.any(is_flat) & (width < probing.FIRST_WIDTH / 2))
+    return jnp.where(may_hide, jumps, jnp.minimum(jumps, 3 * new.missed)), has_shown
