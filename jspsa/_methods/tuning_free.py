@@ -45,8 +45,8 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
 
         step = min(D √(3 / steps), c √q) (1 - k / steps),   for an entry, over its leaf's root mean square
 
-    The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` ½. The
-    second keeps descent with q pairs of probes stable, since the relative probe size c is steered to where curvature
+    The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` 1, and ½ for a
+    matrix. The second keeps descent with q pairs of probes stable, since the relative probe size c is steered to where curvature
     makes a quarter of what a pair measures. That takes one more measurement in a step, at the centre, or with
     `per_example` one for each 32 examples. A run with fewer pairs than weights takes only a part of the second bound.
 
@@ -133,9 +133,9 @@ def _adam(
 
     def move(direction: Array, square: Array, first: Array, unit: Array) -> Array:
         # The estimate of a matrix lies along its inputs, so it moves the outputs up to √fan-in times more than a probe.
-        gain = direction.size**0.25 if direction.ndim > 1 else 1
+        gain, most = (direction.size**0.25, longest / 2) if direction.ndim > 1 else (1, longest)
         unit = jnp.where(first > 0, unit, _over(_FAN, jnp.sqrt(pairs * jnp.mean(square))) / gain)
-        return trees.scaled(unit * jnp.minimum(longest, safe * pairs**0.5 / gain) / 2, direction)
+        return trees.scaled(unit * jnp.minimum(most, safe * pairs**0.5 / (2 * gain)), direction)
 
     directions, moments = _ADAM.update(gradient, state.moments)
     squares = optax.tree.bias_correction(moments.nu, _DECAY, moments.count)  # type: ignore[attr-defined]
