@@ -45,10 +45,10 @@ def tuning_free(steps: int, estimator: Estimator | None = None, *, paired: bool 
 
         step = min(D √(3 / steps), c √q) (1 - k / steps),   for an entry, over its leaf's root mean square
 
-    The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` 1, and ½ for a
-    matrix. The second keeps descent with q pairs of probes stable, since the relative probe size c is steered to where curvature
-    makes a quarter of what a pair measures. That takes one more measurement in a step, at the centre, or with
-    `per_example` one for each 32 examples. A run with fewer pairs than weights takes only a part of the second bound.
+    The first bound lets pure noise move a leaf by D times its size over the run: 2, or with `per_example` 1, and ½ for
+    a matrix. The second keeps descent with q pairs of probes stable, since the relative probe size c is steered to
+    where curvature makes a quarter of what a pair measures. That takes one more measurement in a step, at the centre,
+    or with `per_example` one for each 32 examples. A run with fewer pairs than weights takes only a part of the second.
 
     The state has a few numbers for each leaf, and with `per_example` also Adam's moments. `state.value` is the last
     step's mean loss. The scale of the loss and of each leaf do not matter, but for a leaf that starts from zero: only
